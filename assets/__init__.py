@@ -1,0 +1,1 @@
+"""The Dagster code location: recipes become assets, checks, jobs and a sensor."""

@@ -1,0 +1,1 @@
+"""The example studies: a folder each, with a recipe and its fixed inputs."""

@@ -1,0 +1,1 @@
+"""Every query, one file each. Files are Jinja templates; see `tafelwerk.db`."""

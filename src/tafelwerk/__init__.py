@@ -1,0 +1,1 @@
+"""Derive mortality tables from insured and population data."""

@@ -1,0 +1,44 @@
+"""The command line. A command's module is light, and imports what it needs when it runs."""
+
+import importlib
+import os
+import sys
+
+import typer
+
+from tafelwerk.errors import TafelwerkError
+
+#: Each is the function of that name in the module of that name.
+COMMANDS = ("init", "run", "ui", "expose", "graduate", "read", "simulate", "lineage", "diff", "rebuild", "export")
+
+
+def _app(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            from tafelwerk.versions import package_version
+
+            print(package_version())
+            raise typer.Exit
+
+    @app.callback()
+    def tafelwerk(
+        version: bool = typer.Option(False, "--version", callback=show_version, help="Print the version."),
+    ) -> None:
+        """Derive mortality tables from insured and population data."""
+
+    for name in [arguments[0]] if arguments and arguments[0] in COMMANDS else COMMANDS:
+        app.command(name)(getattr(importlib.import_module(f"tafelwerk.cli.{name}"), name))
+    return app
+
+
+def main() -> None:
+    """Exit 0 on success, 1 on bad data or a failed blocking check, 2 on wrong usage."""
+    # Small solves crawl when BLAS threads compete for the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        _app(sys.argv[1:])(prog_name="tafelwerk")
+    except (TafelwerkError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

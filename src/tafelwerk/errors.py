@@ -1,0 +1,27 @@
+"""The one error that a user's mistake raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class TafelwerkError(ValueError):
+    """Bad data or a bad recipe. The message names the place and the cure, and is shown without a traceback."""
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that offers the valid name closest to a mistyped one, or else lists them."""
+    names = sorted(valid)
+    if close := difflib.get_close_matches(name, names, n=1):
+        return f"Did you mean '{close[0]}'?"
+    return f"Choose from: {', '.join(names)}." if names else "There is none to choose from."
+
+
+def spans(numbers: Iterable[int]) -> str:
+    """Whole numbers as ranges, such as `3, 7-9`."""
+    runs: list[list[int]] = []
+    for number in sorted({int(n) for n in numbers}):
+        if runs and number == runs[-1][1] + 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)

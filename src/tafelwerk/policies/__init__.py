@@ -1,0 +1,1 @@
+"""Policy records become exposure and deaths."""

@@ -1,0 +1,1 @@
+"""A file as users bring it becomes a tidy frame."""

@@ -1,0 +1,1 @@
+"""Plots, the derivation report and exports."""

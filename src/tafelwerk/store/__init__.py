@@ -1,0 +1,1 @@
+"""The warehouse: DuckDB file, archived deliveries, releases and lineage."""
