@@ -1,0 +1,48 @@
+"""`tafelwerk read`: show what the reader understands."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tafelwerk.cli import reading
+
+
+def read(
+    file: Annotated[Path, typer.Argument(help="A table, aggregated experience, population data or policy records.")],
+    kind: Annotated[
+        str | None, typer.Option("--kind", metavar="KIND", help="Read it as this kind of table, such as period.")
+    ] = None,
+    sheet: reading.Sheet = None,
+    columns: reading.Map = None,
+    sex: reading.Sex = None,
+    sex_codes: reading.SexCodes = None,
+    unit: reading.Unit = None,
+    decimal: reading.Decimal = None,
+    date_format: reading.DateFormat = None,
+    century_start: reading.CenturyStart = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    header_row: reading.HeaderRow = None,
+) -> None:
+    """Print a file as tidy CSV, and on stderr what was detected."""
+    options = reading.read_options(
+        sheet=sheet,
+        columns=columns,
+        sex=sex,
+        sex_codes=sex_codes,
+        unit=unit,
+        decimal=decimal,
+        date_format=date_format,
+        century_start=century_start,
+        encoding=encoding,
+        delimiter=delimiter,
+        header_row=header_row,
+    )
+    from tafelwerk.readers.read import read as read_file
+
+    result = read_file(file, options, kind=kind)
+    for note in (*result.notes, f"Read as {result.kind}: {result.frame.height} rows."):
+        print(note, file=sys.stderr)
+    result.frame.write_csv(sys.stdout.buffer)
