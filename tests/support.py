@@ -3,7 +3,11 @@
 import os
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
+
+from tafelwerk.derivation import Derivation
+from tafelwerk.project import Project
 
 ROOT = Path(__file__).parent.parent
 #: Third-party files, which the project may not hold. docs/architecture.md lists them.
@@ -20,3 +24,25 @@ def tafelwerk(*arguments, cwd=None, env=None, timeout=600):
         encoding="utf-8",
         timeout=timeout,
     )
+
+
+def example(name):
+    """One of the example studies, ready to be worked out in memory."""
+    project = Project(ROOT)
+    return Derivation(project, project.study(name))
+
+
+def write_study(root, recipe, files=None, name="study"):
+    """Write a recipe into a project folder. `files` maps names beside the recipe to text or to a Polars frame."""
+    folder = root / "pipelines" / name
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "study.toml").write_text(textwrap.dedent(recipe), encoding="utf-8")
+    for file, content in (files or {}).items():
+        (folder / file).write_text(content if isinstance(content, str) else content.write_csv(), encoding="utf-8")
+
+
+def derive(root, recipe, files=None):
+    """A recipe, ready to be worked out in memory: `.outcome(step)` has `.table`, `.findings` and `.checks`."""
+    write_study(root, recipe, files)
+    project = Project(root)
+    return Derivation(project, project.study("study"))

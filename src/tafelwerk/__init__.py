@@ -1,1 +1,36 @@
-"""Derive mortality tables from insured and population data."""
+"""Derive mortality tables from insured and population data.
+
+The public API is the names below and `tafelwerk.methods`. Everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tafelwerk.errors import TafelwerkError
+    from tafelwerk.recipe.registry import Input, check, method
+    from tafelwerk.results import CheckSpec, Result, Verdict
+    from tafelwerk.store.lineage import read_lineage, read_table
+    from tafelwerk.tables import Table
+
+__all__ = [
+    "CheckSpec",
+    "Input",
+    "Result",
+    "Table",
+    "TafelwerkError",
+    "Verdict",
+    "check",
+    "method",
+    "read_lineage",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use, so that a command loads only what it needs.
+    if name in __all__:
+        for module in ("errors", "results", "tables", "recipe.registry", "store.lineage"):
+            if found := vars(importlib.import_module(f"tafelwerk.{module}")).get(name):
+                return found
+    raise AttributeError(f"module 'tafelwerk' has no attribute '{name}'")

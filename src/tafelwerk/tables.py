@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +13,7 @@ import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
 from tafelwerk.errors import TafelwerkError, nearest, spans
+from tafelwerk.versions import digest
 
 SEXES = ("m", "f", "u")
 
@@ -86,6 +89,12 @@ class Table:
             # By index, since Polars reads a name such as `^a.*$` as a pattern.
             order = [pl.nth(columns.index(key)) for key in keys]
             object.__setattr__(self, "frame", self.frame.sort(order, maintain_order=True, nulls_last=True))
+
+    @functools.cached_property
+    def version(self) -> str:
+        """A hash of the content, down to the last digit."""
+        content = hashlib.sha256(self.frame.write_csv().encode()).hexdigest()
+        return digest([self.kind, self.keys, dict(self.meta), content])
 
     @property
     def sexes(self) -> list[str]:

@@ -27,6 +27,9 @@ Level = Annotated[float, Field(ge=0.5, lt=1)]
 #: A yearly rate, such as 0.0225. The bound catches 2.25 meant as per cent.
 Interest = Annotated[float, Field(gt=-0.1, lt=0.2)]
 
+#: Rows to keep, by column: one value, a list of texts, or a range of numbers with both bounds included.
+Where = dict[str, str | float | tuple[float, float] | list[str]]
+
 AnyTable = Annotated[Table, Input()]
 Crude = Annotated[Table, Input("crude")]
 Experience = Annotated[Table, Input("experience")]
@@ -34,6 +37,8 @@ Period = Annotated[Table, Input("period")]
 Generation = Annotated[Table, Input("generation")]
 Trend = Annotated[Table, Input("trend")]
 Margin = Annotated[Table, Input("margin")]
+#: Anything that says how many lives there are at each age; see `steps.weights.lives_at`.
+Lives = Annotated[Table, Input("portfolio", "experience", "crude", "population")]
 Population = Annotated[Table, Input("population")]
 
 

@@ -1,0 +1,3 @@
+{% for name in names %}
+DROP TABLE {{ ("study_" ~ study) | ident }}.{{ name | ident }};
+{% endfor %}

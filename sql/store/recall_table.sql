@@ -1,0 +1,1 @@
+SELECT * FROM {{ ("study_" ~ study) | ident }}.{{ name | ident }}

@@ -1,0 +1,84 @@
+"""A user's project folder: its studies, its deliveries and its own methods."""
+
+import functools
+import hashlib
+import sys
+import traceback
+import types
+from dataclasses import dataclass
+from pathlib import Path
+
+from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.recipe.registry import Registry, built_in, collect
+from tafelwerk.recipe.study import Study, load_study
+
+RECIPE = "study.toml"
+
+
+def _import(path: Path, text: bytes) -> types.ModuleType:
+    """Run exactly the bytes that were hashed, past any bytecode cache."""
+    module = types.ModuleType(f"tafelwerk_own_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(text, path, "exec"), module.__dict__)
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        place = f"methods/{path.name}" + (f", line {lines[-1]}" if lines else "")
+        raise TafelwerkError(f"{place}: {type(error).__name__}: {error}") from error
+    return module
+
+
+@dataclass(frozen=True)
+class Project:
+    """The folder as it is when first looked at. Make a new one to see later edits."""
+
+    root: Path
+
+    @property
+    def warehouse(self) -> Path:
+        return self.root / "warehouse"
+
+    @property
+    def data(self) -> Path:
+        return self.root / "data"
+
+    def recipe(self, study: str) -> Path:
+        return self.root / "pipelines" / study / RECIPE
+
+    @functools.cached_property
+    def studies(self) -> list[str]:
+        names = sorted(path.parent.name for path in self.root.glob(f"pipelines/*/{RECIPE}"))
+        if not names:
+            raise TafelwerkError(
+                f"{self.root} has no pipelines/<study>/{RECIPE}. Start a project with `tafelwerk init DIR`, "
+                "or name its folder with --project."
+            )
+        return names
+
+    @functools.cached_property
+    def own_methods(self) -> dict[str, bytes]:
+        """The text of each module in methods/, by file name."""
+        return {path.name: path.read_bytes() for path in sorted(self.root.glob("methods/[!.]*.py"))}
+
+    @functools.cached_property
+    def own_versions(self) -> dict[str, str]:
+        return {name: hashlib.sha256(text).hexdigest() for name, text in self.own_methods.items()}
+
+    @functools.cached_property
+    def registry(self) -> Registry:
+        registry = dict(built_in())
+        for name, text in self.own_methods.items():
+            collect(_import(self.root / "methods" / name, text), registry)
+        return registry
+
+    def choose(self, names: list[str]) -> list[str]:
+        """These studies, or all if none is named."""
+        for name in names:
+            if name not in self.studies:
+                raise TafelwerkError(f"There is no study '{name}' in {self.root}. {nearest(name, self.studies)}")
+        return list(dict.fromkeys(names)) or self.studies
+
+    def study(self, name: str) -> Study:
+        self.choose([name])
+        return load_study(self.recipe(name), self.registry, label=f"pipelines/{name}/{RECIPE}")

@@ -1,0 +1,115 @@
+"""What a source or step came to, with the blocking checks that every table of its kind gets."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.recipe.study import plain
+from tafelwerk.results import CheckSpec, Verdict
+from tafelwerk.tables import KINDS, Table
+
+#: Offending rows that a check keeps.
+SHOWN = 25
+
+KEYS_UNIQUE = CheckSpec("keys_unique", "No key is blank or occurs twice.", blocking=True)
+NO_GAPS = CheckSpec("no_gaps", "No age or year of birth is missing between the first and the last.", blocking=True)
+VALID_VALUES = CheckSpec("valid_values", "Every value is finite, and q lies between 0 and 1.", blocking=True)
+
+
+@dataclass(frozen=True)
+class Check:
+    """A check that ran. `table` names the source or step that it belongs to."""
+
+    table: str
+    name: str
+    description: str
+    blocking: bool
+    passed: bool
+    message: str
+    offending: Sequence[Mapping[str, Any]] = ()
+
+    @classmethod
+    def of(cls, table: str, spec: CheckSpec, verdict: Verdict) -> "Check":
+        offending = plain(list(verdict.offending)[:SHOWN])
+        return cls(table, spec.name, spec.description, spec.blocking, bool(verdict.passed), verdict.message, offending)
+
+    @property
+    def blocks(self) -> bool:
+        return self.blocking and not self.passed
+
+    def __str__(self) -> str:
+        rows = [
+            ", ".join(
+                f"{key} {value:.6g}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items()
+            )
+            for row in self.offending[:3]
+        ]
+        examples = f" For example: {'; '.join(rows)}." if rows and not self.passed else ""
+        return f"{self.table}, check {self.name}: {self.message}{examples}"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A table with its findings and checks. Findings of a method that runs per sex are keyed by sex."""
+
+    table: Table
+    findings: Mapping[str, Any]
+    checks: tuple[Check, ...]
+
+
+class BlockedError(TafelwerkError):
+    """A blocking check failed."""
+
+    def __init__(self, label: str, checks: Iterable[Check]) -> None:
+        super().__init__("\n".join(f"{label}: {check}" for check in checks))
+
+
+def kind_checks(kind: str) -> tuple[CheckSpec, ...]:
+    return (KEYS_UNIQUE, NO_GAPS, VALID_VALUES) if KINDS[kind].gapless else (KEYS_UNIQUE, VALID_VALUES)
+
+
+def _verdict(faulty: pl.DataFrame, good: str, bad: str) -> Verdict:
+    return Verdict(
+        faulty.is_empty(), f"{faulty.height} {bad}" if faulty.height else good, faulty.head(SHOWN).to_dicts()
+    )
+
+
+def gaps(table: Table) -> list[dict[str, Any]]:
+    """For each series of the table, what is missing between its first and last age."""
+    axis = KINDS[table.kind].gapless or "age"
+    others = [key for key in table.keys if key != axis]
+    series = table.frame.drop_nulls(axis).group_by(others, maintain_order=True).agg(pl.col(axis).unique())
+    broken = series.filter(pl.col(axis).list.max() - pl.col(axis).list.min() >= pl.col(axis).list.len())
+    return [
+        {**row, axis: spans(set(range(min(row[axis]), max(row[axis]))) - set(row[axis]))} for row in broken.to_dicts()
+    ]
+
+
+def check_table(table: Table) -> tuple[Check, ...]:
+    """Run the checks of the table's kind."""
+    frame, kind = table.frame, KINDS[table.kind]
+    nothing = pl.repeat(False, frame.height, eager=True)
+    repeated = frame[:, list(table.keys)].is_duplicated() if table.keys else nothing | (frame.height > 1)
+    for key in kind.keys:
+        repeated = repeated | frame[key].is_null()
+    invalid = nothing
+    for column in frame:
+        if column.dtype.is_float():
+            invalid = invalid | ~column.is_finite().fill_null(True)
+        if column.name in kind.values:
+            invalid = invalid | column.is_null()
+        if column.name == "q":
+            invalid = invalid | ~column.is_between(0, 1).fill_null(True)
+    verdicts = {
+        KEYS_UNIQUE: _verdict(frame.filter(repeated), f"{frame.height} distinct keys.", "rows share or lack a key."),
+        VALID_VALUES: _verdict(
+            frame.filter(invalid), "All values are valid.", "rows have a value that is blank, infinite or out of range."
+        ),
+    }
+    if kind.gapless:
+        missing = gaps(table)
+        verdicts[NO_GAPS] = Verdict(not missing, f"The {kind.gapless} has gaps." if missing else "No gaps.", missing)
+    return tuple(Check.of(table.name, spec, verdicts[spec]) for spec in kind_checks(table.kind))

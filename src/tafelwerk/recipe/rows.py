@@ -1,0 +1,33 @@
+"""Choose rows as a recipe's `where` key says."""
+
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.recipe.types import Where
+
+
+def matching(frame: pl.DataFrame, where: Where) -> pl.Series:
+    """Which rows meet every condition. A value that no row has is taken for a typo."""
+    keep = pl.repeat(True, frame.height, eager=True)
+    for name, wanted in where.items():
+        if name not in frame.columns:
+            raise TafelwerkError(f"`where` names the column '{name}', which is missing. {nearest(name, frame.columns)}")
+        column = frame[name]
+        if isinstance(wanted, str | list):
+            texts = [wanted] if isinstance(wanted, str) else wanted
+            column = column.cast(pl.String)
+            present = set(column.drop_nulls())
+            if absent := [text for text in texts if text not in present]:
+                raise TafelwerkError(f"`where`: no row has {name} = '{absent[0]}'. {nearest(absent[0], present)}")
+            keep &= column.is_in(texts).fill_null(True)
+        elif column.dtype.is_numeric():
+            low, high = wanted if isinstance(wanted, tuple) else (wanted, wanted)
+            # A blank cell is kept, so that validation reports it.
+            keep &= column.is_between(low, high).fill_null(True)
+        else:
+            raise TafelwerkError(f"`where`: the column '{name}' holds text. Put its values in quotes.")
+        if frame.height and not keep.any():
+            raise TafelwerkError(
+                f"`where` leaves no row: {name} runs from {column.min()!s} to {column.max()!s}. Widen the condition."
+            )
+    return keep

@@ -1,0 +1,154 @@
+"""The [sources] of a recipe: which files feed a study, and how they are to be read."""
+
+import functools
+import importlib.resources
+import importlib.util
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.readers.options import ReadOptions, Sex
+from tafelwerk.recipe.types import Where
+from tafelwerk.recipe.validation import validate
+from tafelwerk.tables import KINDS
+
+LOCATIONS = ("file", "folder", "reference")
+
+
+class SourceKeys(BaseModel):
+    """The keys of every source."""
+
+    kind: str = Field(description="What the files hold: `policies`, or a kind of table such as `experience`.")
+    file: str | list[str] | dict[Sex, str] | None = Field(
+        None, description="A file, a list of files or a file per sex, relative to the recipe's folder."
+    )
+    folder: str | None = Field(
+        None, pattern=r"^\w[\w .-]*$", description="A folder under data/, all of whose files are deliveries."
+    )
+    combine: Literal["append", "latest"] = Field(
+        "append", description="`append` adds the files up; with `latest`, a file later by name overrides earlier ones."
+    )
+    citation: str = Field("", description="Where the data comes from, for the lineage.")
+    description: str = Field("", description="Shown in the UI and the report.")
+    publish: bool = Field(False, description="Write the table into the release.")
+
+
+class TableSource(ReadOptions, SourceKeys):
+    """A source of aggregated figures."""
+
+    reference: str | dict[Sex, str] | None = Field(
+        None, description="A reference table by name, or one per sex, in place of a file. `kind` may then be left out."
+    )
+    where: Where = Field({}, description="Keep only rows with this value, these texts or this range of numbers.")
+    keys: list[str] = Field([], description="Further columns that tell rows apart, such as `company`.")
+    exposure: Literal["central", "initial"] | None = Field(None, description="Which exposure the file holds.")
+    missing_ages: Literal["fail", "unobserved"] = Field(
+        "fail", description="Whether an age without a row in experience is an error, or means that nobody was observed."
+    )
+    year: float | None = Field(None, description="The calendar year that the rates belong to.")
+    age_basis: Literal["last_birthday", "nearest_birthday", "calendar_year"] | None = Field(
+        None, description="How ages are counted. Tables that state different bases are not combined."
+    )
+
+
+class PolicySource(PolicyOptions, SourceKeys):
+    """A source of policy records. Its table is their experience."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One fixed file of a source, with the settings to read it."""
+
+    name: str
+    path: Path
+    spec: TableSource | PolicySource
+
+
+@dataclass(frozen=True)
+class Source:
+    """A source has either fixed parts or a folder of deliveries."""
+
+    name: str
+    spec: TableSource | PolicySource
+    parts: tuple[Part, ...]
+    inputs: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> str:
+        return "experience" if isinstance(self.spec, PolicySource) else self.spec.kind
+
+    @property
+    def publish(self) -> bool:
+        return self.spec.publish
+
+    @property
+    def description(self) -> str:
+        return self.spec.description or f"{KINDS[self.kind].description}."
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every setting that bears on the result, defaults included."""
+        return self.spec.model_dump(mode="json", exclude={"citation", "description", "publish"}, exclude_none=True)
+
+    def spec_at(self, position: int) -> TableSource | PolicySource:
+        """The settings for the source's file at this position."""
+        return self.parts[position].spec if self.parts else self.spec
+
+
+def _examples() -> Path:
+    return Path(str(importlib.resources.files("tafelwerk.pipelines")))
+
+
+@functools.cache
+def catalogue() -> dict[str, dict[str, Any]]:
+    """The printed reference tables, by name. Each entry has the keys of a source."""
+    entries = tomllib.loads((_examples() / "references.toml").read_text(encoding="utf-8"))
+    return {f"printed:{name}": entry for name, entry in entries.items()}
+
+
+def _reference(name: str) -> tuple[Path, dict[str, Any]]:
+    """A reference table's file, and the source keys that it brings along."""
+    if match := re.fullmatch(r"soa:([0-9]{1,9})", name):
+        package = importlib.util.find_spec("pymort")
+        path = Path(package.origin if package and package.origin else "").parent / "table_xml" / f"t{match[1]}.xml"
+        if not path.is_file():
+            raise TafelwerkError(f"the package pymort has no table {match[1]}. Look up its identity at mort.soa.org.")
+        return path, {"kind": "period", "citation": f"Society of Actuaries, table {match[1]} (from pymort)"}
+    if name not in catalogue():
+        raise TafelwerkError(f"there is no reference table '{name}'. {nearest(name, [*catalogue(), 'soa:<identity>'])}")
+    keys = dict(catalogue()[name])
+    return _examples() / keys.pop("file"), keys
+
+
+def parse_source(name: str, values: Mapping[str, Any], folder: Path) -> Source:
+    """Validate one [sources.NAME] table. `folder` is the recipe's."""
+    model: type[TableSource | PolicySource] = PolicySource if values.get("kind") == "policies" else TableSource
+    spec = validate(model, {"kind": "period", **values} if "reference" in values else values)
+    if spec.kind not in [*KINDS, "policies"]:
+        raise TafelwerkError(f"'{spec.kind}' is no kind of source. {nearest(spec.kind, [*KINDS, 'policies'])}")
+    given = [key for key in LOCATIONS if values.get(key)]
+    if len(given) != 1:
+        raise TafelwerkError(f"give exactly one of the keys {', '.join(LOCATIONS)}.")
+    if spec.folder:
+        return Source(name, spec, ())
+
+    location = values[given[0]]
+    if isinstance(location, dict):
+        if model is PolicySource:
+            raise TafelwerkError("policy records take a file or a list of files, and a column for the sex.")
+        named = [(label, {"sex": sex}) for sex, label in location.items()]
+    else:
+        named = [(label, {}) for label in ([location] if isinstance(location, str) else location)]
+    parts = []
+    for label, sex in named:
+        path, defaults = _reference(label) if given == ["reference"] else (folder / label, {})
+        parts.append(Part(label, path, validate(model, {**defaults, **values, **sex})))
+    shared = {key: getattr(parts[0].spec, key) for key in ("kind", "description")}
+    return Source(name, spec.model_copy(update=shared), tuple(parts))

@@ -1,0 +1,26 @@
+"""How many lives a table has at each age, for weights and model portfolios."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tafelwerk.methods.arrays import Floats
+from tafelwerk.recipe.steps.experience import totals
+from tafelwerk.tables import Table
+
+
+def counts_at(table: Table, ages: ArrayLike, column: str) -> Floats:
+    """A count by age, for one sex. Experience has no row where nobody was observed, so those ages count 0."""
+    wanted = np.asarray(ages)
+    present = np.isin(wanted, table.ages)
+    counts = np.zeros(wanted.shape)
+    counts[present] = table.at(wanted[present], column)
+    return counts
+
+
+def lives_at(table: Table, ages: ArrayLike) -> Floats:
+    """For one sex: a portfolio's lives, the initial exposure of experience, or one year's population."""
+    if table.kind == "population":
+        return table.at(ages, "population" if "population" in table.frame.columns else "exposure")
+    if table.kind == "portfolio":
+        return counts_at(table, ages, "lives")
+    return counts_at(totals(table, "initial"), ages, "exposure")

@@ -1,0 +1,113 @@
+"""Which files a source has, and the archive that keeps their bytes."""
+
+import hashlib
+import json
+import re
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from tafelwerk.delivery import Delivery, DeliveryError
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.store import files
+
+_TEMPORARY = re.compile(
+    r"^[.~#]|~$|\.(part|partial|filepart|crdownload|download|tmp|temp|swp|lock|lck)$|^(thumbs\.db|desktop\.ini)$",
+    re.IGNORECASE,
+)
+#: Seconds after which a file's times can be trusted to show a further change.
+_SETTLED = 3
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    """So that extract_9 comes before extract_10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name.casefold()))], name
+
+
+def listing(folder: Path) -> dict[str, Path]:
+    """The deliveries in a folder and its subfolders, in the order of their names."""
+    found = {}
+    for path in folder.iterdir() if folder.is_dir() else ():
+        if _TEMPORARY.search(path.name):
+            continue
+        if path.is_dir():
+            found.update({f"{path.name}/{name}": inner for name, inner in listing(path).items()})
+        else:
+            found[path.name] = path
+    return {name: found[name] for name in sorted(found, key=_natural)}
+
+
+def stamp(path: Path) -> list[int]:
+    """What changes whenever a file's content does, also if its modification time is set back."""
+    status = path.stat()
+    return [status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def in_place(name: str, path: Path) -> Delivery:
+    """A delivery that is read where it lies."""
+    return Delivery(name, path, files.sha256_of(path))
+
+
+def distinct(deliveries: Sequence[Delivery], order_matters: bool, log: Callable[[str], None]) -> list[Delivery]:
+    """The same bytes count once, under their first name."""
+    first: dict[str, Delivery] = {}
+    for delivery in deliveries:
+        original = first.setdefault(delivery.sha256, delivery)
+        if original is delivery:
+            continue
+        if order_matters and (between := list(first.values())[-1]) is not original:
+            raise DeliveryError(
+                f"{delivery.name} is a copy of {original.name}, with {between.name} between them, so it is unclear "
+                "which extract is the later. Remove one of the copies.",
+                delivery.name,
+            )
+        log(f"{delivery.name} is a copy of {original.name} and counts once.")
+    return list(first.values())
+
+
+class Archive:
+    """The bytes of every input, named by their hash. Runs read from here, so nothing changes under them."""
+
+    def __init__(self, warehouse: Path) -> None:
+        self._folder = warehouse / "releases" / "_archive"
+        self._index = warehouse / "cache" / "hashes.json"
+        try:
+            self._known = dict(json.loads(self._index.read_bytes()))
+        except (OSError, ValueError, TypeError):
+            self._known = {}
+
+    def path(self, name: str, sha256: str) -> Path:
+        suffix = re.search(r"(\.[a-z]{2,7})?(\.gz)?$", name.lower())
+        return self._folder / (sha256 + (suffix[0] if suffix else ""))
+
+    def _hash(self, path: Path) -> str:
+        key, before = str(path.resolve()), stamp(path)
+        if (known := self._known.get(key)) and known[0] == before:
+            return str(known[1])
+        settled = time.time_ns() - max(before[2:]) > _SETTLED * 10**9
+        sha256 = files.sha256_of(path)
+        if settled and stamp(path) == before:
+            self._known[key] = [before, sha256]
+            files.write(self._index, json.dumps(self._known).encode())
+        return sha256
+
+    def keep(self, name: str, path: Path) -> Delivery:
+        """Archive a file, unless its bytes are there and intact."""
+        sha256 = self._hash(path)
+        kept = self.path(name, sha256)
+        if not kept.is_file() or self._hash(kept) != sha256:
+            with files.replacing(kept) as copy, path.open("rb") as original:
+                copied = hashlib.sha256()
+                while block := original.read(1 << 20):
+                    copied.update(block)
+                    copy.write(block)
+                if copied.hexdigest() != sha256:
+                    raise DeliveryError(f"{name} changed while it was read. Run again once it is complete.", name)
+        return Delivery(name, kept, sha256)
+
+    def fetch(self, name: str, sha256: str) -> Delivery:
+        """An archived file, verified."""
+        kept = self.path(name, sha256)
+        if not kept.is_file() or files.sha256_of(kept) != sha256:
+            raise TafelwerkError(f"{kept}, the archived {name}, is missing or altered. Restore it from a backup.")
+        return Delivery(name, kept, sha256)

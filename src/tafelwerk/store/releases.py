@@ -1,0 +1,133 @@
+"""Releases, which never change, and the copy of the newest that is a study's current tables.
+
+A release is written in a folder of its own, and exists once that folder is renamed. Only then are the current
+files replaced, one by one and the manifest last. `recover` repeats this second half, so a crash at any point
+loses nothing.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from tafelwerk.errors import TafelwerkError, nearest, spans
+from tafelwerk.store import files
+from tafelwerk.store.lineage import Manifest, read_table, require_known_format
+from tafelwerk.tables import Table
+
+MANIFEST = "manifest.json"
+
+
+@dataclass(frozen=True)
+class Release:
+    number: int
+    folder: Path
+    manifest: Manifest
+
+    def read(self, name: str) -> bytes:
+        """One of the release's files, verified."""
+        path = self.folder / name
+        content = path.read_bytes() if path.is_file() else b""
+        if hashlib.sha256(content).hexdigest() != self.manifest["files"][name]:
+            raise TafelwerkError(f"{path} is missing or was altered after its release. Restore it from a backup.")
+        return content
+
+    def table(self, name: str) -> Table:
+        self.read(f"{name}.parquet")
+        return read_table(self.folder / f"{name}.parquet")
+
+
+def _folder(warehouse: Path, study: str, number: int) -> Path:
+    return warehouse / "releases" / study / f"{number:04}"
+
+
+def current_folder(warehouse: Path, study: str) -> Path:
+    return warehouse / "tables" / study
+
+
+def studies(warehouse: Path) -> list[str]:
+    return sorted({path.parent.name for path in warehouse.glob("releases/[a-z]*/[0-9]*")})
+
+
+def numbers(warehouse: Path, study: str) -> list[int]:
+    folder = warehouse / "releases" / study
+    return sorted(int(path.name) for path in folder.glob("[0-9]*") if path.name.isdecimal())
+
+
+def release(warehouse: Path, study: str, number: int | None = None) -> Release:
+    """A study's release by its number, or else its newest."""
+    if study not in studies(warehouse):
+        hint = nearest(study, studies(warehouse)) if studies(warehouse) else "Make one with `tafelwerk run`."
+        raise TafelwerkError(f"The study '{study}' has no release in {warehouse}. {hint}")
+    known = numbers(warehouse, study)
+    number = known[-1] if number is None else number
+    if number not in known:
+        raise TafelwerkError(f"The study '{study}' has no release {number}. Choose from {spans(known)}.")
+    path = _folder(warehouse, study, number) / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+        version = manifest["format_version"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        raise TafelwerkError(f"{path} is missing or damaged. Restore it from a backup.") from None
+    require_known_format(version, path)
+    return Release(number, path.parent, manifest)
+
+
+def newest(warehouse: Path, study: str) -> Release | None:
+    return release(warehouse, study) if numbers(warehouse, study) else None
+
+
+def make_current(warehouse: Path, latest: Release) -> bool:
+    """Bring the study's current folder into line with this release. Says whether anything had to change."""
+    study = latest.manifest["study"]
+    folder = current_folder(warehouse, study)
+    wanted = {name: sha256 for name, sha256 in latest.manifest["files"].items() if name.endswith((".parquet", ".html"))}
+
+    def differs(name: str, sha256: str) -> bool:
+        return not (folder / name).is_file() or files.sha256_of(folder / name) != sha256
+
+    outdated = {name: latest.read(name) for name, sha256 in wanted.items() if differs(name, sha256)}
+    if not outdated and not differs(MANIFEST, files.sha256_of(latest.folder / MANIFEST)):
+        return False
+    for name, content in outdated.items():
+        files.write(folder / name, content)
+    # Only what a release put here is removed, never a user's own file.
+    for path in warehouse.glob(f"releases/{study}/[0-9]*/*.parquet"):
+        if path.name not in wanted:
+            (folder / path.name).unlink(missing_ok=True)
+    files.write(folder / MANIFEST, (latest.folder / MANIFEST).read_bytes())
+    return True
+
+
+def publish(warehouse: Path, manifest: Manifest, contents: Mapping[str, bytes]) -> Release:
+    """Store a new release and make it current. `contents` are its files, by name."""
+    final = _folder(warehouse, manifest["study"], manifest["release"])
+    staging = final.with_name(files.UNFINISHED + final.name)
+    manifest = {**manifest, "files": {name: hashlib.sha256(data).hexdigest() for name, data in contents.items()}}
+    try:
+        for name, content in {**contents, MANIFEST: files.as_json(manifest)}.items():
+            files.write(staging / name, content)
+        staging.rename(final)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+    files.sync_folder(final.parent)
+    new = Release(manifest["release"], final, manifest)
+    make_current(warehouse, new)
+    return new
+
+
+def recover(warehouse: Path, log: Callable[[str], None]) -> None:
+    """Undo a publish that stopped before its release existed, and complete one that stopped after."""
+    for place in ("", "cache/", "releases/*/", "tables/*/"):
+        for path in warehouse.glob(f"{place}{files.UNFINISHED}*"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    for study in studies(warehouse):
+        try:
+            latest = release(warehouse, study)
+            if make_current(warehouse, latest):
+                log(f"{study}: the current tables were restored from release {latest.number}.")
+        except TafelwerkError as error:
+            # One study's damage must not stop the others; its own commands raise this again.
+            log(f"{study}: {error}")
