@@ -9,6 +9,8 @@ import datetime
 import functools
 import importlib.resources
 import os
+import re
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 Connection = duckdb.DuckDBPyConnection
+MIB = 2**20
+MOST_THREADS = 1024
 
 
 def ident(name: str) -> str:
@@ -67,19 +71,61 @@ def sql(name: str, /, **values: object) -> str:
     return _templates().get_template(f"{name}.sql").render(values)
 
 
-def connect(path: Path | str = ":memory:") -> Connection:
-    """A connection that downloads nothing and keeps to TAFELWERK_MEMORY_LIMIT and TAFELWERK_THREADS."""
+def scratch_folder() -> Path:
+    """Where large temporary files go: TAFELWERK_SCRATCH, or else the system's folder for them."""
+    folder = Path(os.environ.get("TAFELWERK_SCRATCH") or tempfile.gettempdir()).absolute()
+    if not folder.is_dir():
+        raise TafelwerkError(f"TAFELWERK_SCRATCH={folder} is no folder. Create it, or name another.")
+    return folder
+
+
+def size_in_bytes(text: str) -> int:
+    """The bytes in a size such as `2GiB` or `500 MB`."""
+    match = re.fullmatch(r"(\d+\.?\d*) *([KMGTP])(I?)B?", text.strip().upper())
+    if not match:
+        raise TafelwerkError(f"'{text}' is no size of memory. Write it like 2GiB or 500MB.")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** (1 + "KMGTP".index(match[2])))
+
+
+def _limits(cores: int, machine_memory: int) -> tuple[int, int]:
+    """The threads, and the bytes for the whole process, from the environment or else from the machine."""
+    threads_text, memory_text = os.environ.get("TAFELWERK_THREADS"), os.environ.get("TAFELWERK_MEMORY_LIMIT")
+    if threads_text and not (threads_text.isdecimal() and 1 <= int(threads_text) <= MOST_THREADS):
+        raise TafelwerkError(
+            f"TAFELWERK_THREADS={threads_text} is not valid. Give a whole number from 1 to {MOST_THREADS}."
+        )
+    threads = int(threads_text or min(cores, 8))
+    try:
+        memory = size_in_bytes(memory_text) if memory_text else min(max(threads, 4) * 512 * MIB, machine_memory // 2)
+    except TafelwerkError as error:
+        raise TafelwerkError(f"TAFELWERK_MEMORY_LIMIT: {error}") from None
+    return threads if threads_text else max(1, min(threads, memory // (256 * MIB))), memory
+
+
+def connect(path: Path | str = ":memory:", *, spill: Path | None = None) -> Connection:
+    """A connection that downloads nothing, prints nothing and keeps to the limits on memory and threads.
+
+    What does not fit into memory goes to `spill`: by default beside the database file, or into the scratch folder.
+    """
+    threads, memory = _limits(*_machine())
+    # DuckDB counts only its own buffers. The rest is for Python, the libraries and the file readers.
+    settings: dict[str, object] = {"threads": threads, "memory_limit": f"{memory * 5 // 8}B"}
+    if spill or path == ":memory:":
+        settings["temp_directory"] = spill or scratch_folder() / f"tafelwerk-spill-{os.urandom(8).hex()}"
     connection = duckdb.connect(
         str(path), config={"autoinstall_known_extensions": False, "python_enable_replacements": False}
     )
-    for setting, variable in (("memory_limit", "TAFELWERK_MEMORY_LIMIT"), ("threads", "TAFELWERK_THREADS")):
-        if value := os.environ.get(variable):
-            try:
-                connection.execute(f"SET {setting} = {literal(value)}")
-            except duckdb.Error as error:
-                connection.close()
-                raise TafelwerkError(f"{variable}={value} is not valid: {error}") from error
+    for setting, value in (settings | {"enable_progress_bar_print": False}).items():
+        connection.execute(f"SET {setting} = {literal(value)}")
     return connection
+
+
+@functools.cache
+def _machine() -> tuple[int, int]:
+    """The cores and the bytes that DuckDB would take by itself; it heeds the limits of a container."""
+    with duckdb.connect() as connection:
+        [(cores, memory)] = connection.execute(sql("machine")).fetchall()
+    return cores, size_in_bytes(memory)
 
 
 @functools.cache

@@ -1,0 +1,2 @@
+-- One row if the relation has any.
+SELECT 1 FROM {{ relation }} LIMIT 1

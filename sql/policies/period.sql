@@ -1,0 +1,17 @@
+{# The first and the last day that a record spends in the study. It spends none if the first is the later one. #}
+{% macro first_day(options) %}
+greatest(entry_date, {{ options.start | literal }})
+{%- endmacro %}
+
+{# The last day of cover, NULL while the policy is in force. The day of a death always counts. #}
+{% macro covered_until(options) %}
+{{ "exit_date" if options.exit_day == "covered" else "(exit_date - (NOT died)::INTEGER)" }}
+{%- endmacro %}
+
+{% macro last_day(options) %}
+least({{ covered_until(options) }}, {{ options.end | literal }})
+{%- endmacro %}
+
+{% macro has_cause(causes) %}
+coalesce(lower(cause) IN ({% for cause in causes %}lower({{ cause | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE)
+{%- endmacro %}

@@ -1,0 +1,104 @@
+"""What spans files: later extracts that replace earlier records, and policies that occur more than once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tafelwerk.policies.load import Part
+from tafelwerk.policies.tally import Tally
+from tafelwerk.policies.workspace import Workspace
+
+
+def latest(workspace: Workspace, parts: Sequence[Part]) -> list[Part]:
+    """The records that stand when each file replaces its policies: the last file, and what is carried over.
+
+    What an earlier run carried over from the first few files takes the place of those files.
+    """
+    keys = [part.key for part in parts]
+    if len(parts) == 1:
+        return list(parts)
+    start = max(
+        (run for run in _earlier_runs(workspace, "carried") if run["keys"] == keys[: len(run["keys"])]),
+        key=lambda run: len(run["keys"]),
+        default={"keys": keys[:1], "files": []},
+    )
+    files, merged = [workspace.folder / name for name in start["files"]], len(start["keys"])
+    if merged < len(parts):
+        earlier = [*map(workspace.stored, files), *(part.relation for part in parts[merged - 1 : -1])]
+        later = [part.relation for part in parts[merged:]]
+        shards = [(keys, earlier, later, shard, workspace.shards) for shard in range(workspace.shards)]
+        files = list(workspace.map(_carry, shards))
+    _note_run(workspace, "carried", keys, files)
+    return [*(Part("the records of earlier files", file.stem, workspace.stored(file)) for file in files), parts[-1]]
+
+
+def _carry(
+    workspace: Workspace, keys: list[str], earlier: list[str], later: list[str], shard: int, shards: int
+) -> Path:
+    def query() -> str:
+        return workspace.sql(
+            "carried", earlier=workspace.union(earlier), later=workspace.union(later), shard=shard, shards=shards
+        )
+
+    return workspace.table("carried", [keys, shard, shards], query, "Finding the latest record of each policy")
+
+
+def later_spells(workspace: Workspace, parts: Sequence[Part], tallies: Sequence[Tally]) -> list[Part]:
+    """Each sound record that follows another of its policy. Those that may not have a rule.
+
+    Files that an earlier run searched are only compared with the new ones.
+    """
+    keyed = [(part, tally) for part, tally in zip(parts, tallies, strict=True) if tally.keys]
+    if not keyed:
+        return []
+    keys = [part.key for part, _ in keyed]
+    start = max(
+        _earlier_runs(workspace, "repeats"),
+        key=lambda run: len(set(run["keys"]) & set(keys)),
+        default={"keys": [], "files": []},
+    )
+    files = [workspace.folder / name for name in start["files"]]
+    if fresh := [(part, tally) for part, tally in keyed if part.key not in start["keys"]]:
+        total = Tally.of(tally for _, tally in fresh)
+        searched = [part.relation for part, _ in keyed if part.key in start["keys"]]
+        search = {
+            "fresh": workspace.union(part.relation for part, _ in fresh),
+            "dense": max(total.keys) - min(total.keys) < 16 * total.records,
+            "searched": searched and workspace.union(searched),
+            "known": files,
+            "shards": workspace.shards,
+        }
+        files = list(workspace.map(_repeats, [(keys, shard, search) for shard in range(workspace.shards)]))
+    _note_run(workspace, "repeats", keys, files)
+    # A record's `delivery` is part of the result, so the files' places are part of its key.
+    key, records = [part.key for part in parts], workspace.union(part.relation for part, _ in keyed)
+    spells = workspace.map(_spells, [(key, records, file) for file in files])
+    return [Part("repeated policies", file.stem, workspace.stored(file)) for file in spells if file]
+
+
+def _repeats(workspace: Workspace, keys: list[str], shard: int, search: dict[str, Any]) -> Path:
+    def query() -> str:
+        return workspace.sql("repeats", shard=shard, **search)
+
+    return workspace.table("repeats", [keys, shard, search["shards"]], query, "Searching for repeated policies")
+
+
+def _spells(workspace: Workspace, key: list[str], records: str, repeats: Path) -> Path | None:
+    def query() -> str:
+        return workspace.sql("spells", records=records, repeats=repeats)
+
+    if not workspace.rows(workspace.sql("any", relation=workspace.stored(repeats))):
+        return None
+    return workspace.table("spells", [key, repeats.name], query, "Comparing the spells of repeated policies")
+
+
+def _earlier_runs(workspace: Workspace, kind: str) -> list[dict[str, list[str]]]:
+    return [run for run in workspace.recall(kind) if all((workspace.folder / name).exists() for name in run["files"])]
+
+
+def _note_run(workspace: Workspace, kind: str, keys: list[str], files: list[Path]) -> None:
+    workspace.used.update(files)
+    run = {"keys": keys, "files": [file.name for file in files]}
+    workspace.remember(kind, run, lambda: run)

@@ -1,0 +1,98 @@
+"""What a user can say about a study of policy records."""
+
+import datetime
+import itertools
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
+
+from tafelwerk.readers.options import ReadOptions
+
+#: The dimensions that Tafelwerk works out. Any other is a column of the file.
+DERIVED = ("sex", "age", "year", "policy_year")
+_MEASURES = ("exposure", "initial_exposure", "deaths")
+_RESERVED = ("days", *(prefix + name for prefix in ("", "amount_", "amount_squared_") for name in _MEASURES))
+
+
+def _texts(value: Any) -> Any:
+    """One value stands for a list of one, and a code may be written as a number."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return tuple(str(v).strip() if isinstance(v, str | int) else v for v in values)
+
+
+Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
+
+
+class PolicyOptions(ReadOptions):
+    """Each field is a key of a recipe's source and a flag of `tafelwerk expose`."""
+
+    start: datetime.date = Field(description="The first day of the study.")
+    end: datetime.date = Field(description="The last day of the study.")
+    by: Texts = Field(
+        default=("sex", "age"), description="The dimensions: sex, age, year, policy_year and any columns of the file."
+    )
+    select: int = Field(
+        default=5, ge=0, le=125, description="The select period N. Policy years above it form one cell, N + 1."
+    )
+    bands: dict[str, tuple[FiniteFloat, ...]] = Field(
+        default={}, description="For a numeric column in `by`, where each new band starts: {amount = [50000, 100000]}."
+    )
+    death: Texts = Field(default=("death",), description="The values of `status` that mean a death, in any case.")
+    causes: Texts = Field(default=(), description="Causes of death that each get a column `deaths_<cause>`.")
+    exclude_causes: Texts = Field(default=(), description="Causes whose deaths count as mere exits.")
+    amounts: bool = Field(default=True, description="Whether to weight by the `amount` column too, if there is one.")
+    age_basis: Literal["last_birthday", "nearest_birthday", "calendar_year"] = Field(
+        default="last_birthday", description="How age is counted; `calendar_year` is the year minus the birth year."
+    )
+    entry_age_basis: Literal["nearest_birthday", "last_birthday", "calendar_year"] = Field(
+        default="nearest_birthday",
+        description="How `entry_age` was counted, for records without a birth date. The birthday is then taken to be "
+        "the day of entry, six months before it, or 1 July.",
+    )
+    exit_day: Literal["covered", "uncovered"] = Field(
+        default="covered", description="Whether the day of an exit counts. The day of a death always does."
+    )
+    leap_day: Literal["february_28", "march_1"] = Field(
+        default="february_28", description="Where a birthday or anniversary on 29 February falls in a common year."
+    )
+    death_exposure: Literal["rest_of_year", "whole_year"] = Field(
+        default="rest_of_year",
+        description="In initial exposure, a death adds the rest of its year of age, or counts exactly 1 in that year.",
+    )
+    on_bad_rows: Literal["fail", "skip"] = Field(
+        default="fail", description="Whether a bad record stops the run, or is left out and reported."
+    )
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        """The dimensions that are columns of the file."""
+        return tuple(name for name in self.by if name not in DERIVED)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.end < self.start:
+            raise ValueError(f"The study ends ({self.end}) before it starts ({self.start}).")
+        if self.start.year < 1600 or self.end.year > 2200:
+            raise ValueError("The study must lie between the years 1600 and 2200.")
+        if not self.by or not self.death:
+            raise ValueError(f"`{'death' if self.by else 'by'}` needs at least one value.")
+        for key in ("by", "death", "causes", "exclude_causes"):
+            values = [value.lower() for value in getattr(self, key)]
+            if "" in values or len(set(values)) < len(values):
+                raise ValueError(f"`{key}` has an empty value, or the same value twice.")
+        if both := {c.lower() for c in self.causes} & {c.lower() for c in self.exclude_causes}:
+            raise ValueError(f"'{min(both)}' is in both `causes` and `exclude_causes`.")
+        for name in self.dimensions:
+            if name.lower() in ("cause", "status"):
+                raise ValueError(
+                    f"`by` cannot hold {name}, which is known only once the exposure has ended. "
+                    "`causes` counts deaths by cause."
+                )
+            if name.lower() in _RESERVED or name.lower().startswith(("deaths_", "amount_deaths_")):
+                raise ValueError(f"`by` cannot hold {name}, the name of a measure. Rename that column.")
+        for name, limits in self.bands.items():
+            if name not in self.dimensions:
+                raise ValueError(f"`bands` names {name}, which must be a column of the file that is listed in `by`.")
+            if not limits or any(low >= high for low, high in itertools.pairwise(limits)):
+                raise ValueError(f"The bands of {name} need one or more limits, in rising order.")
+        return self

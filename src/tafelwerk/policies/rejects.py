@@ -1,0 +1,139 @@
+"""Bad records traced back to their lines: the error that names them, and the file that lists them."""
+
+from __future__ import annotations
+
+import csv
+import functools
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from tafelwerk.delivery import DeliveryError
+from tafelwerk.policies.load import LARGEST_AMOUNT, Loaded, Part, with_scan
+from tafelwerk.policies.tally import Tally
+from tafelwerk.policies.workspace import OLDEST, Workspace, replacing
+from tafelwerk.readers.records import RecordScan
+
+EXAMPLES_PER_RULE = 5
+BATCH = 1_000_000
+
+#: For the rules in sql/policies/records.sql and spells.sql, the role at fault. Other rules end in its name.
+_ROLES = {
+    "entry age out of range": "entry_age",
+    "amount out of range": "amount",
+    "entry before birth": "entry_date",
+    "policy start after entry or before birth": "policy_start",
+    "exit before entry": "exit_date",
+    "death without a date": "exit_date",
+    f"older than {OLDEST} at entry": "birth_date",
+    f"older than {OLDEST} at exit": "exit_date",
+    f"older than {OLDEST} and still in force": "birth_date",
+    "overlaps another record of the policy": "policy_id",
+    "follows a death under the policy": "policy_id",
+}
+_CURES = {
+    "missing or unreadable sex": "--sex-codes says what codes mean",
+    "missing or unreadable amount": "--no-amounts ignores that column",
+    "amount out of range": f"it must be at least 0 and under {LARGEST_AMOUNT:,}",
+    f"older than {OLDEST} at exit": "for no exit, leave the cell blank or write 9999-12-31",
+    "overlaps another record of the policy": "for repeated extracts see --combine latest, "
+    "for spells that meet on one day --exit-day uncovered",
+}
+
+
+def spreadsheet_safe(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers stay as they are."""
+    if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) and not re.fullmatch(r"[+-]?[\d.,]+", cell):
+        return "'" + cell
+    return cell
+
+
+def locate(workspace: Workspace, parts: Sequence[Part], spells: Sequence[Part]) -> None:
+    """Gather the bad records of these parts in the table `bad`, for the functions below."""
+    relations = {"broken": [part.relation for part in parts], "spells": [part.relation for part in spells]}
+    workspace.rows(workspace.sql("bad", **relations), "Finding the bad records")
+
+
+def by_rule(total: Tally) -> str:
+    """The number of bad records under each rule, a line each."""
+    counts = total.bad.by("rule")
+    width = len(f"{max(counts.values()):,}")
+    return "\n".join(
+        f"  {count:>{width},} {rule}" + (f" ({_CURES[rule]})" if rule in _CURES else "")
+        for rule, count in counts.items()
+    )
+
+
+def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, records: int) -> DeliveryError:
+    """The error for bad records: a few under each rule, and the counts."""
+    lines, blamed = [], []
+    for position, numbers in workspace.rows(workspace.sql("bad_examples", each=EXAMPLES_PER_RULE)):
+        file = files[position]
+
+        def examples(scan: RecordScan, position: int = position, numbers: list[int] = numbers) -> list[list[Any]]:
+            return list(_traced(workspace, scan, position, numbers, records=numbers))
+
+        for line, rule, other, *cells in with_scan(workspace, file.delivery, examples):
+            role = _ROLES.get(rule) or rule.split("unreadable ", 1)[1]
+            header = file.columns.get(role) or file.columns["entry_age"]
+            value = cells[file.headers.index(header)] or ""
+            reason = _reason(files, position, rule, other)
+            lines.append(f"  {file.delivery.name}, line {line}, column {header}, value {value[:60]!r}: {reason}")
+            # Of two files with the same policy, the later one brought the trouble.
+            blamed.append(max(position, other or 0))
+    count = total.bad.records
+    return DeliveryError(
+        f"{count:,} of {records:,} records {'is' if count == 1 else 'are'} bad"
+        + (", among them:\n" if count > len(lines) else ":\n")
+        + "\n".join(lines)
+        + f"\nBy rule:\n{by_rule(total)}\n"
+        + 'Mend them, or leave them out with --on-bad-rows skip (recipe: on_bad_rows = "skip").',
+        files[min(blamed)].delivery.name,
+    )
+
+
+def write(workspace: Workspace, files: Sequence[Loaded], path: Path, *, any_bad: bool) -> None:
+    """Write the bad records as CSV: their own columns, then file, line and reason."""
+    added = ["file", "line", "reason"]
+    headers = list(dict.fromkeys(header for file in files for header in file.headers))
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(map(spreadsheet_safe, [*(f"{h} (own)" if h.lower() in added else h for h in headers), *added]))
+        for position, *fingerprint in workspace.rows(workspace.sql("bad_by_delivery")) if any_bad else ():
+            file = files[position]
+            kept = workspace.path("rejects", [file.part.key, fingerprint], ".jsonl")
+            if not kept.exists():
+                with_scan(workspace, file.delivery, functools.partial(_keep, workspace, position, kept))
+            with kept.open(encoding="utf-8") as rows:
+                for line, rule, other, *cells in map(json.loads, rows):
+                    own = dict(zip(file.headers, cells, strict=True))
+                    row = [*map(own.get, headers), file.delivery.name, line, _reason(files, position, rule, other)]
+                    writer.writerow(map(spreadsheet_safe, row))
+
+
+def _keep(workspace: Workspace, position: int, path: Path, scan: RecordScan) -> None:
+    with replacing(path) as partial, partial.open("w", encoding="utf-8") as stream:
+        last = -1
+        while batch := workspace.rows(workspace.sql("bad_batch", delivery=position, after=last, size=BATCH)):
+            numbers = [number for (number,) in batch]
+            last = numbers[-1]
+            for row in _traced(workspace, scan, position, numbers, first=numbers[0], last=last):
+                stream.write(json.dumps(row) + "\n")
+
+
+def _traced(
+    workspace: Workspace, scan: RecordScan, position: int, numbers: list[int], **which: object
+) -> Iterator[list[Any]]:
+    """The line, the rule, the other delivery involved and the cells of each of these records."""
+    lines = iter(scan.lines(numbers))
+    query = workspace.sql("bad_cells", relation=scan.relation, headers=scan.headers, delivery=position, **which)
+    result = workspace.connection.execute(query)
+    while rows := result.fetchmany(10_000):
+        for row in rows:
+            yield [next(lines), *row]
+
+
+def _reason(files: Sequence[Loaded], position: int, rule: str, other: int | None) -> str:
+    return rule if other is None or other == position else f"{rule} in {files[other].delivery.name}"

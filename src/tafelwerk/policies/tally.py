@@ -1,0 +1,86 @@
+"""Counts of records by rule, status and cause."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tafelwerk.policies.load import Part
+from tafelwerk.policies.workspace import Workspace
+
+
+class Kind(NamedTuple):
+    """A row of sql/policies/tally.sql."""
+
+    rule: str | None
+    status: str
+    died: bool
+    cause: str
+    records: int
+    observed: int
+    lowest_key: int | None
+    highest_key: int | None
+    cents: int
+    most_cents: int
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many records there are of each kind."""
+
+    kinds: tuple[Kind, ...]
+
+    @classmethod
+    def of(cls, tallies: Iterable[Tally]) -> Tally:
+        return cls(tuple(kind for tally in tallies for kind in tally.kinds))
+
+    def where(self, test: Callable[[Kind], object]) -> Tally:
+        return Tally(tuple(filter(test, self.kinds)))
+
+    def by(self, field: str) -> dict[str, int]:
+        """The records for each value of a field, the most frequent first."""
+        counts: Counter[str] = Counter()
+        for kind in self.kinds:
+            counts[getattr(kind, field)] += kind.records
+        return dict(sorted(counts.items(), key=lambda item: (-item[1], item[0])))
+
+    @property
+    def records(self) -> int:
+        return sum(kind.records for kind in self.kinds)
+
+    @property
+    def observed(self) -> int:
+        """The records with a day in the study."""
+        return sum(kind.observed for kind in self.kinds)
+
+    @property
+    def bad(self) -> Tally:
+        return self.where(lambda kind: kind.rule)
+
+    @property
+    def sound(self) -> Tally:
+        return self.where(lambda kind: not kind.rule)
+
+    @property
+    def dead(self) -> Tally:
+        return self.where(lambda kind: kind.died)
+
+    @property
+    def keys(self) -> list[int]:
+        """Policy keys that include the lowest and the highest."""
+        return [key for kind in self.kinds for key in (kind.lowest_key, kind.highest_key) if key is not None]
+
+
+def tally(workspace: Workspace, part: Part) -> Tally:
+    def count() -> list[tuple[object, ...]]:
+        return workspace.rows(workspace.sql("tally", records=part.relation), f"Validating {part.name}")
+
+    return Tally(tuple(map(Kind._make, workspace.remember("tally", part.key, count))))
+
+
+def listing(counts: dict[str, int], most: int = 20) -> str:
+    """Values with their counts, for a message."""
+    shown = [f"'{value}' ({count:,})" for value, count in list(counts.items())[:most]]
+    return ", ".join(shown) + (f" and {len(counts) - most:,} more" if len(counts) > most else "") or "none"

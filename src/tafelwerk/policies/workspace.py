@@ -1,0 +1,129 @@
+"""A connection with a folder of working files, each named after all that it depends on."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import duckdb
+
+from tafelwerk import db
+from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.versions import digest
+
+T = TypeVar("T")
+Log = Callable[[str], None]
+
+#: No one is older. A record that says otherwise has a wrong date.
+OLDEST = 125
+SECONDS_BETWEEN_REPORTS = 3.0
+
+
+class Workspace:
+    """Runs the tasks of one study in this process.
+
+    A working file appears by renaming, so it is whole or absent, and a task that is killed can simply run again.
+
+    Attributes:
+        folder: Holds the working files.
+        scratch: Holds what is of no use after this run.
+        lasting: Whether the working files serve later runs or other processes.
+        used: The working files that this run wrote or relied on.
+    """
+
+    #: Into how many shards a task that spans files is split.
+    shards = 1
+
+    def __init__(self, options: PolicyOptions, folder: Path, scratch: Path, *, lasting: bool, log: Log) -> None:
+        self.options, self.folder, self.scratch, self.lasting, self.log = options, folder, scratch, lasting, log
+        self.used: set[Path] = set()
+        self.connection = db.connect(spill=scratch / f"spill-{os.urandom(8).hex()}")
+        self.connection.execute("SET enable_progress_bar = TRUE")
+        bearing = set(PolicyOptions.model_fields) - {"on_bad_rows"}
+        self.settings = digest([duckdb.__version__, options.model_dump(mode="json", include=bearing)])[:16]
+        self._has_calendar = False
+
+    def close(self) -> None:
+        self.connection.close()
+
+    def map(self, task: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
+        """The results of `task(workspace, *each)`, in order."""
+        return (task(self, *each) for each in arguments)
+
+    def sql(self, name: str, /, **values: object) -> str:
+        """The text of sql/policies/<name>.sql."""
+        return db.sql(f"policies/{name}", options=self.options, oldest=OLDEST, **values)
+
+    def rows(self, query: str, doing: str = "Working") -> list[tuple[Any, ...]]:
+        """Run a query, and say how far it is if it takes long."""
+        finished = threading.Event()
+
+        def report() -> None:
+            while not finished.wait(SECONDS_BETWEEN_REPORTS):
+                share = self.connection.query_progress()
+                self.log(f"{doing}: {share:.0f} %" if 0 < share < 100 else f"{doing} ...")
+
+        reporter = threading.Thread(target=report, daemon=True)
+        reporter.start()
+        try:
+            return self.connection.execute(query).fetchall()
+        finally:
+            finished.set()
+            reporter.join()
+
+    def need_calendar(self) -> None:
+        if not self._has_calendar:
+            self.rows(self.sql("calendar"))
+            self._has_calendar = True
+
+    def path(self, kind: str, key: object, suffix: str) -> Path:
+        """The working file that depends on `key` and on the options."""
+        path = self.folder / f"{kind}-{self.settings}-{digest(key)[:32]}{suffix}"
+        self.used.add(path)
+        return path
+
+    def table(self, kind: str, key: object, query: Callable[[], str], doing: str) -> Path:
+        """A Parquet file with a query's rows, written unless it is there."""
+        path = self.path(kind, key, ".parquet")
+        if not path.exists():
+            with replacing(path) as partial:
+                self.rows(self.sql("write", query=query(), path=partial), doing)
+        return path
+
+    def remember(self, kind: str, key: object, compute: Callable[[], T]) -> T:
+        """A value that JSON can hold, computed unless it is there."""
+        path = self.path(kind, key, ".json")
+        if not path.exists():
+            value = compute()
+            with replacing(path) as partial:
+                partial.write_text(json.dumps(value), encoding="utf-8")
+        remembered: T = json.loads(path.read_text(encoding="utf-8"))
+        return remembered
+
+    def recall(self, kind: str) -> list[Any]:
+        """All that earlier runs with these options remembered of one kind."""
+        paths = sorted(self.folder.glob(f"{kind}-{self.settings}-*.json"))
+        return [json.loads(path.read_text(encoding="utf-8")) for path in paths]
+
+    def stored(self, path: Path, *, numbered: bool = False) -> str:
+        """The records in a working file, as a relation."""
+        return self.sql("stored", path=path, numbered=numbered)
+
+    def union(self, relations: Iterable[str]) -> str:
+        return self.sql("union", relations=list(relations))
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of `path` in one step."""
+    partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
