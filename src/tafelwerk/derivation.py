@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from tafelwerk.delivery import Delivery, DeliveryError
@@ -9,9 +10,10 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.project import Project
 from tafelwerk.recipe.evaluate import evaluate_check, evaluate_step
 from tafelwerk.recipe.load import load_source
-from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
-from tafelwerk.recipe.sources import Source
+from tafelwerk.recipe.outcome import READABLE, BlockedError, Check, Outcome
+from tafelwerk.recipe.sources import Source, settings
 from tafelwerk.recipe.study import Step, Study, located
+from tafelwerk.results import Verdict
 from tafelwerk.store.deliveries import distinct, in_place, listing
 from tafelwerk.store.warehouse import Warehouse
 from tafelwerk.tables import Table
@@ -26,6 +28,14 @@ def source_files(project: Project, study: str, source: Source) -> list[tuple[str
         return [(f"data/{folder}/{name}", path) for name, path in listing(project.data / folder).items()]
     prefix = f"pipelines/{study}/" if source.spec.file else ""
     return [(part.name if Path(part.name).is_absolute() else prefix + part.name, part.path) for part in source.parts]
+
+
+def node_version(project: Project, node: Source | Step) -> str:
+    """A hash of a source's or step's code and parameters."""
+    if isinstance(node, Source):
+        return digest([code_version(), node.parameters, [settings(part.spec) for part in node.parts]])
+    own = not node.declaration.function.__module__.startswith("tafelwerk.")
+    return digest([code_version(), own and project.own_versions, node.declaration.name, node.sexes, node.parameters])
 
 
 class Derivation:
@@ -59,20 +69,12 @@ class Derivation:
             raise TafelwerkError(f"there is no file in data/{source.spec.folder}/. Put the deliveries there.")
         return distinct(found, source.spec.combine == "latest", self.log) if source.spec.folder else found
 
-    def code_version(self, node: Source | Step) -> str:
-        own = isinstance(node, Step) and not node.declaration.function.__module__.startswith("tafelwerk.")
-        return digest([code_version(), self.project.own_versions]) if own else code_version()
-
     def fingerprint(self, name: str) -> str:
         """A hash of all that a result depends on: inputs, parameters and code."""
         node = self.study.nodes[name]
-        inputs: object
-        if isinstance(node, Source):
-            settings = [part.spec.model_dump(mode="json") for part in node.parts]
-            inputs = [[(file.name, file.sha256) for file in self.deliveries(node)], settings]
-        else:
-            inputs = [node.declaration.name, node.sexes, [self.outcome(each).table.version for each in node.inputs]]
-        return digest([self.code_version(node), node.parameters, inputs])
+        files = [(file.name, file.sha256) for file in self.deliveries(node)] if isinstance(node, Source) else []
+        tables = [self.outcome(each).table.version for each in node.inputs]
+        return digest([node_version(self.project, node), files, tables])
 
     def state(self) -> str:
         """A hash of all that the whole study depends on, found without reading any table."""
@@ -93,7 +95,9 @@ class Derivation:
         deliveries = self.deliveries(node)
         cache, rejects = self.warehouse.workspace(self.study.name, node.name) if self.warehouse else (None, None)
         with located(f"{self.study.label}: source '{node.name}'"):
-            return load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
+            outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
+        readable = Verdict(True, f"Files read: {len(deliveries)}.")
+        return replace(outcome, checks=(Check.of(node.name, READABLE, readable), *outcome.checks))
 
     def _outcome(self, name: str) -> Outcome:
         fingerprint = self.fingerprint(name)

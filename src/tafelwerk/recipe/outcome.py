@@ -14,6 +14,7 @@ from tafelwerk.tables import KINDS, Table
 #: Offending rows that a check keeps.
 SHOWN = 25
 
+READABLE = CheckSpec("readable", "Every file can be read, and its rows are valid.", blocking=True)
 KEYS_UNIQUE = CheckSpec("keys_unique", "No key is blank or occurs twice.", blocking=True)
 NO_GAPS = CheckSpec("no_gaps", "No age or year of birth is missing between the first and the last.", blocking=True)
 VALID_VALUES = CheckSpec("valid_values", "Every value is finite, and q lies between 0 and 1.", blocking=True)

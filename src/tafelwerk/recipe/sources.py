@@ -62,6 +62,11 @@ class PolicySource(PolicyOptions, SourceKeys):
     """A source of policy records. Its table is their experience."""
 
 
+def settings(spec: TableSource | PolicySource) -> dict[str, Any]:
+    """Every key that bears on a source's table, defaults included."""
+    return spec.model_dump(mode="json", exclude={"citation", "description", "publish"}, exclude_none=True)
+
+
 @dataclass(frozen=True)
 class Part:
     """One fixed file of a source, with the settings to read it."""
@@ -94,8 +99,7 @@ class Source:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Every setting that bears on the result, defaults included."""
-        return self.spec.model_dump(mode="json", exclude={"citation", "description", "publish"}, exclude_none=True)
+        return settings(self.spec)
 
     def spec_at(self, position: int) -> TableSource | PolicySource:
         """The settings for the source's file at this position."""

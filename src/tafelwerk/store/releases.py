@@ -38,6 +38,9 @@ class Release:
         self.read(f"{name}.parquet")
         return read_table(self.folder / f"{name}.parquet")
 
+    def tables(self) -> dict[str, Table]:
+        return {name: self.table(name) for name in self.manifest["tables"]}
+
 
 def _folder(warehouse: Path, study: str, number: int) -> Path:
     return warehouse / "releases" / study / f"{number:04}"

@@ -7,7 +7,7 @@ import dataclasses
 import json
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +56,16 @@ def locked(folder: Path, log: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def for_reading(project: Path, log: Callable[[str], None]) -> Path:
+    """A project's warehouse folder. Releases never change, so a reader waits for no run and needs no right to write."""
+    folder = project / "warehouse"
+    _check_format(folder)
+    if (folder / "format.json").exists():
+        with suppress(filelock.Timeout, OSError), filelock.FileLock(folder / ".lock", blocking=False):
+            releases.recover(folder, log)
+    return folder
 
 
 class Warehouse:

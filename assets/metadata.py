@@ -1,0 +1,93 @@
+"""What the Dagster UI shows of a table or a check."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dagster as dg
+
+from tafelwerk.recipe.outcome import Check, Outcome
+from tafelwerk.recipe.sources import Source
+from tafelwerk.recipe.study import Step
+from tafelwerk.tables import KINDS, SEXES
+
+_PREVIEW_ROWS = 10
+_COLUMNS = {
+    "sex": "m, f, or u for unisex or not given",
+    "age": "In whole years",
+    "q": "The probability of death within a year",
+    "exposure": "In years",
+    "F": "q(x, t+1) = q(x, t) exp(-F)",
+    "margin": "A share of q",
+    "shift": "Years to add to the age",
+}
+
+
+def markdown(text: str) -> str:
+    """Text that Markdown shows as it is."""
+    return re.sub(r"([\\`*_{}\[\]<>#|~&!$@]|(?<=\w)[:.](?=[/\w])|^\s*[-+=])", r"\\\1", " ".join(text.split()))
+
+
+def description(node: Source | Step) -> str:
+    if isinstance(node, Source):
+        return markdown(f"{node.description} {node.spec.citation}")
+    formula = f": {node.declaration.formula}" if node.declaration.formula else ""
+    return f"{markdown(node.description)}\n\n{markdown(f'Method {node.declaration.name}{formula}')}"
+
+
+def _schema(types: Mapping[str, str]) -> dg.TableSchema:
+    return dg.TableSchema([dg.TableColumn(name, dtype, _COLUMNS.get(name)) for name, dtype in types.items()])
+
+
+def declared(node: Source | Step) -> dict[str, Any]:
+    """What is known before a run."""
+    kind = KINDS[node.kind]
+    types = {key: "String" if key == "sex" else "Int64" for key in kind.keys} | dict.fromkeys(kind.values, "Float64")
+    return {
+        "dagster/column_schema": _schema(types),
+        "kind": node.kind,
+        "parameters": dg.MetadataValue.json(node.parameters),
+    }
+
+
+def _rows(rows: Sequence[Mapping[str, Any]]) -> dg.TableMetadataValue:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            return float(f"{value:.8g}") if abs(value) < float("inf") else str(value)
+        return value if value is None or isinstance(value, str | int) else json.dumps(value, default=str)
+
+    records = [dg.TableRecord({name: cell(row.get(name)) for name in names}) for row in rows]
+    return dg.MetadataValue.table(records, dg.TableSchema([dg.TableColumn(name) for name in names]))
+
+
+def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
+    """What a run found. A single number gets an entry of its own, so that the UI plots it over time."""
+    frame = outcome.table.frame
+    metadata: dict[str, Any] = {
+        "dagster/row_count": frame.height,
+        "dagster/column_schema": _schema({name: str(dtype) for name, dtype in frame.schema.items()}),
+        "preview": _rows(frame.gather_every(-(-frame.height // _PREVIEW_ROWS) or 1).to_dicts()),
+        "result": "computed" if computed else "reused, since nothing that it depends on has changed",
+    }
+    for key, value in outcome.findings.items():
+        named = {f"{name} ({key})": each for name, each in value.items()} if key in SEXES else {key: value}
+        metadata |= {
+            name: each for name, each in named.items() if isinstance(each, int | float) and name not in metadata
+        }
+    if outcome.findings:
+        metadata["findings"] = dg.MetadataValue.json(dict(outcome.findings))
+    return metadata
+
+
+def check_result(study: str, check: Check) -> dg.AssetCheckResult:
+    return dg.AssetCheckResult(
+        asset_key=[study, check.table],
+        check_name=check.name,
+        passed=check.passed,
+        severity=dg.AssetCheckSeverity.ERROR if check.blocking else dg.AssetCheckSeverity.WARN,
+        description=markdown(check.message),
+        metadata={"verdict": check.message, **({"offending": _rows(check.offending)} if check.offending else {})},
+    )

@@ -1,0 +1,88 @@
+"""Keep the Dagster UI and daemon running for a project, and in step with its recipes."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+
+from tafelwerk import watching
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.project import Project
+from tafelwerk.store.warehouse import locked
+
+from .launch import dagster_home
+
+HOST = "127.0.0.1"
+#: `dagster dev`, which also stops when its standard input closes: then this process is gone, however it died.
+_DEV = """
+import os, signal, sys, threading, warnings
+warnings.filterwarnings("ignore", message="(?s).*Use 'dg dev' instead")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+parent = os.dup(0)
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+threading.Thread(target=lambda: (os.read(parent, 1), signal.raise_signal(signal.SIGINT)), daemon=True).start()
+from dagster._cli import main
+main()
+"""
+
+
+def _graphql(port: int, query: str) -> bool:
+    """Whether the UI answered."""
+    request = urllib.request.Request(
+        f"http://{HOST}:{port}/graphql", json.dumps({"query": query}).encode(), {"Content-Type": "application/json"}
+    )
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=120):
+            return True
+    except OSError:
+        return False
+
+
+def _start(project: Project, home: Path, port: int) -> subprocess.Popen[bytes]:
+    with socket.socket() as probe:
+        if probe.connect_ex((HOST, port)) == 0:
+            raise TafelwerkError(f"Port {port} is in use. Stop what runs there, or choose another with --port.")
+    workspace = project.warehouse / "cache" / "workspace.yaml"
+    workspace.parent.mkdir(exist_ok=True)
+    location = {"module_name": f"{__package__}.definitions", "location_name": "tafelwerk"}
+    workspace.write_text(json.dumps({"load_from": [{"python_module": location}]}), encoding="utf-8")
+    options = ["--workspace", str(workspace), "--host", HOST, "--port", str(port), "--log-level", "warning"]
+    return subprocess.Popen(
+        [sys.executable, "-c", _DEV, "dev", *options],
+        cwd=home,
+        env={**os.environ, "DAGSTER_HOME": str(home), "TAFELWERK_PROJECT": str(project.root)},
+        stdin=subprocess.PIPE,
+        stdout=sys.stderr,
+        start_new_session=True,
+    )
+
+
+def serve(project: Project, port: int, log: Callable[[str], None]) -> None:
+    """Run until interrupted."""
+    log(f"Starting the UI for {', '.join(project.studies)}.")
+    with locked(project.warehouse, log):
+        home = dagster_home(project)
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.default_int_handler)
+    loaded, ready = watching.definitions_signature(project), False
+    server = _start(project, home.resolve(), port)
+    try:
+        while server.poll() is None:
+            time.sleep(1)
+            if not ready and (ready := _graphql(port, "{ version }")):
+                print(f"The UI is at http://{HOST}:{port}", flush=True)
+            edited = watching.definitions_signature(project)
+            if ready and edited != loaded and _graphql(port, "mutation { reloadWorkspace { __typename } }"):
+                log("A recipe or method has changed; the assets were reloaded.")
+                loaded = edited
+        raise TafelwerkError("Dagster has stopped. Its reasons are above.")
+    except KeyboardInterrupt:
+        log("Stopping the UI.")
+    finally:
+        server.communicate()

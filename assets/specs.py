@@ -1,0 +1,91 @@
+"""A recipe's sources, steps and checks as Dagster's specifications."""
+
+import dagster as dg
+
+from tafelwerk.derivation import node_version
+from tafelwerk.project import Project
+from tafelwerk.recipe.evaluate import check_spec
+from tafelwerk.recipe.load import source_checks
+from tafelwerk.recipe.outcome import READABLE, kind_checks
+from tafelwerk.recipe.sources import Source
+from tafelwerk.recipe.study import RELEASE, Step, Study
+from tafelwerk.results import CheckSpec
+from tafelwerk.store.changes import DRIFT
+from tafelwerk.versions import code_version
+
+from . import metadata
+
+
+def deliveries_key(study: Study, source: Source) -> dg.AssetKey:
+    return dg.AssetKey([study.name, source.name, "deliveries"])
+
+
+def partitions_name(study: Study, source: Source) -> str:
+    return f"{study.name}.{source.name}"
+
+
+def delivery_specs(study: Study) -> list[dg.AssetSpec]:
+    """An asset outside Dagster's control for each folder of deliveries, with a partition per file."""
+    return [
+        dg.AssetSpec(
+            deliveries_key(study, source),
+            group_name=study.name,
+            description=metadata.markdown(f"The files in data/{source.spec.folder}/, each known by its content."),
+            partitions_def=dg.DynamicPartitionsDefinition(name=partitions_name(study, source)),
+        )
+        for source in study.sources
+        if source.spec.folder
+    ]
+
+
+def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
+    specs = []
+    for name, node in study.nodes.items():
+        folder = [deliveries_key(study, node)] if isinstance(node, Source) and node.spec.folder else []
+        specs.append(
+            dg.AssetSpec(
+                [study.name, name],
+                deps=[*folder, *(dg.AssetKey([study.name, each]) for each in node.inputs)],
+                description=metadata.description(node),
+                metadata=metadata.declared(node),
+                code_version=node_version(project, node)[:16],
+                kinds={"duckdb"} if isinstance(node, Source) else {"python"},
+                group_name=study.name,
+                skippable=True,
+            )
+        )
+    # Every step bears on a release, since any may fail a blocking check. The ends of the graph stand for them all.
+    feeding = {name for node in study.nodes.values() for name in node.inputs}
+    ends = [name for name, node in study.nodes.items() if node.publish or name not in feeding]
+    release = dg.AssetSpec(
+        [study.name, RELEASE],
+        deps=[dg.AssetKey([study.name, name]) for name in ends],
+        description=metadata.markdown(
+            f"Publishes {', '.join(study.published)} with lineage and report, after bringing every step up to date."
+        ),
+        code_version=code_version()[:16],
+        kinds={"parquet"},
+        group_name=study.name,
+        skippable=True,
+    )
+    return [*specs, release]
+
+
+def _own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:
+    if isinstance(node, Source):
+        return (READABLE, *kind_checks(node.kind), *source_checks(node))
+    return (*kind_checks(node.kind), *node.declaration.checks)
+
+
+def check_specs(study: Study) -> list[dg.AssetCheckSpec]:
+    checks = [(name, spec) for name, node in study.nodes.items() for spec in _own_checks(node)]
+    checks += [(step.inputs[0], check_spec(step)) for step in study.checks.values()]
+    return [
+        dg.AssetCheckSpec(
+            spec.name,
+            asset=[study.name, table],
+            description=metadata.markdown(spec.description),
+            blocking=spec.blocking,
+        )
+        for table, spec in [*checks, (RELEASE, DRIFT)]
+    ]

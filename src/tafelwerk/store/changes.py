@@ -1,0 +1,166 @@
+"""What changed from one release to another, and what that does to three figures that actuaries know by heart."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from tafelwerk.methods import valuation
+from tafelwerk.recipe.study import Drift
+from tafelwerk.results import CheckSpec, Verdict
+from tafelwerk.tables import KINDS, Table
+
+DRIFT = CheckSpec("drift", "Life expectancy, an annuity and a term premium moved no further than the recipe allows.")
+
+Record = dict[str, Any]
+
+
+def input_changes(before: Sequence[Record], after: Sequence[Record]) -> list[Record]:
+    """The input files that were added, replaced, renamed or removed."""
+
+    def hashes(files: Sequence[Record]) -> dict[tuple[str, str], str]:
+        return {(file["source"], file["name"]): file["sha256"] for file in files}
+
+    old, new = hashes(before), hashes(after)
+    gone = {(source, sha256): name for (source, name), sha256 in old.items() if (source, name) not in new}
+    changes = []
+    for (source, name), sha256 in new.items():
+        if (source, name) in old:
+            change = "replaced" if old[source, name] != sha256 else ""
+        else:
+            change = f"renamed from {gone.pop((source, sha256))}" if (source, sha256) in gone else "added"
+        if change:
+            changes.append({"source": source, "name": name, "change": change})
+    return changes + [{"source": source, "name": name, "change": "removed"} for (source, _), name in gone.items()]
+
+
+def _leaves(content: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in content.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _setting_changes(before: Record, after: Record) -> list[Record]:
+    def settings(manifest: Record) -> Record:
+        code = {"tafelwerk": manifest["tafelwerk"], **{f"methods/{k}": v[:12] for k, v in manifest["methods"].items()}}
+        return {**dict(_leaves(manifest["recipe"]["content"])), **code}
+
+    old, new = settings(before), settings(after)
+    return [{"key": k, "before": old.get(k), "after": new.get(k)} for k in {**old, **new} if old.get(k) != new.get(k)]
+
+
+def side_by_side(before: Table, after: Table) -> pl.DataFrame | None:
+    """The keys, `before`, `after` and the relative `change` of the kind's value; None if the tables do not match."""
+    values = KINDS[after.kind].values
+    if not values or (before.kind, before.keys) != (after.kind, after.keys):
+        return None
+    keys = list(after.keys)
+    old, new = ({row[:-1]: row[-1] for row in t.frame[:, [*keys, values[-1]]].rows()} for t in (before, after))
+    rows = [
+        (*key, a, b, 0.0 if a == b else b / a - 1 if a and b is not None else None)
+        for key in sorted({*old, *new}, key=lambda key: [(part is None, str(type(part)), part) for part in key])
+        for a, b in [(old.get(key), new.get(key))]
+    ]
+    schema = {
+        **{key: after.frame.schema[key] for key in keys},
+        **dict.fromkeys(("before", "after", "change"), pl.Float64),
+    }
+    return pl.DataFrame(rows, schema=schema, orient="row", strict=False)
+
+
+def _comparable(before: Table, after: Table) -> tuple[Table, Table, str] | None:
+    """One run of rates by age from each: of the middle cohort, or the ultimate rates."""
+    if after.kind == "select":
+        old, new = (table.where(policy_year=table.frame["policy_year"].max()) for table in (before, after))
+        return old, new, " (ultimate)"
+    if after.kind == "generation":
+        cohorts = sorted(set(before.frame["birth_year"]) & set(after.frame["birth_year"]))
+        if not cohorts:
+            return None
+        born = cohorts[len(cohorts) // 2]
+        return before.where(birth_year=born), after.where(birth_year=born), f" (born {born})"
+    return before, after, ""
+
+
+def _figures(before: Table, after: Table, drift: Drift) -> Iterator[tuple[str, float, float]]:
+    if not (chosen := _comparable(before, after)):
+        return
+    *tables, which = chosen
+    first, last = max(table.ages[0] for table in tables), min(table.ages[-1] for table in tables)
+    if first > last:
+        return
+    closed = all(table.frame["q"][-1] == 1 for table in tables)
+    # Ages outside the tables give way to the nearest inside; open tables are valued over the ages that they share.
+    age, annuity_age = (int(min(max(wanted, first), last)) for wanted in (drift.age, drift.annuity_age))
+    end = min(max(drift.annuity_age, age + 1), last + 1)
+    until = "" if closed else f" up to {last}"
+
+    def rates(table: Table, start: int) -> Any:
+        return table.at(range(start, (table.ages[-1] if closed else last) + 1))
+
+    measures = {
+        f"life expectancy at {age}{until}": lambda t: valuation.life_expectancy(rates(t, age)),
+        f"annuity at {annuity_age}{until}": lambda t: valuation.annuity_due(rates(t, annuity_age), drift.interest),
+        f"term premium per 1,000, {age} to {end}": lambda t: (
+            1000 * valuation.net_premium(t.at(range(age, end)), drift.interest)
+        ),
+    }
+    for name, measure in measures.items():
+        yield name + which, float(measure(tables[0])[0]), float(measure(tables[1])[0])
+
+
+def _table_change(before: Table | None, after: Table | None, drift: Drift) -> Record:
+    if before is None or after is None:
+        return {"status": "added" if after else "removed", "figures": []}
+    if before.frame.equals(after.frame):
+        return {"status": "unchanged", "figures": []}
+    change: Record = {"status": "changed", "figures": []}
+    if (rows := side_by_side(before, after)) is None:
+        return change
+    moved = rows.filter(rows["before"].ne_missing(rows["after"]))
+    change |= {"column": KINDS[after.kind].values[-1], "rows": rows.height, "rows_changed": moved.height}
+    if (largest := moved["change"].abs().arg_max()) is not None:
+        change["largest"] = moved.row(largest, named=True)
+    if after.kind in ("period", "generation", "select"):
+        change["figures"] = [
+            {
+                "sex": sex,
+                "figure": name,
+                "before": old,
+                "after": new,
+                "change": new / old - 1 if old else float(new > 0),
+            }
+            for sex in after.sexes
+            if sex in before.sexes
+            for name, old, new in _figures(before.where(sex=sex), after.where(sex=sex), drift)
+        ]
+        change["sexes_lost"] = [sex for sex in before.sexes if sex not in after.sexes]
+    return change
+
+
+def compare(
+    before: Record, old_tables: Mapping[str, Table], after: Record, new_tables: Mapping[str, Table], drift: Drift
+) -> Record:
+    """The differences between two manifests and their tables."""
+    return {
+        "since": before["release"],
+        "interest": drift.interest,
+        "inputs": input_changes(before["inputs"], after["inputs"]),
+        "settings": _setting_changes(before, after),
+        "tables": {
+            name: _table_change(old_tables.get(name), new_tables.get(name), drift)
+            for name in {**new_tables, **old_tables}
+        },
+    }
+
+
+def drift_verdict(changes: Record, drift: Drift) -> Verdict:
+    figures = [{"table": name, **f} for name, table in changes["tables"].items() for f in table["figures"]]
+    figures.sort(key=lambda figure: -abs(figure["change"]))
+    beyond = [figure for figure in figures if abs(figure["change"]) > drift.limit]
+    lost = [{"table": name, "sex": sex} for name, t in changes["tables"].items() for sex in t.get("sexes_lost", ())]
+    largest = abs(figures[0]["change"]) if figures else 0
+    message = f"The largest move since release {changes['since']} is {largest:.2%}; the limit is {drift.limit:.2%}."
+    return Verdict(not beyond and not lost, message + (" A table has lost a sex." if lost else ""), lost + beyond)
