@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.methods.arrays import round_half_away
 from tafelwerk.methods.splicing import kink, suggest_join
-from tafelwerk.recipe.registry import SAME, method
+from tafelwerk.recipe.registry import SAME, Input, method
 from tafelwerk.recipe.types import Age, AnyTable, Period, Positive, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import KINDS, Table
@@ -85,17 +85,26 @@ def splice(
     )
 
 
-@method("period", formula="q(closing age) = 1")
-def close(input: Period, age: Age | None = None) -> Result:
+@method(SAME, formula="q(closing age) = 1")
+def close(input: Annotated[Table, Input("period", "generation")], age: Age | None = None) -> Result:
     """End a table with q = 1.
 
     Args:
-        input: The table. Its rates from the closing age on are dropped.
+        input: A period or generation table. Its rates from the closing age on are dropped.
         age: The closing age. By default, the age after the table's last.
     """
     closing = int(input.ages[-1]) + 1 if age is None else age
     if closing <= input.ages[0]:
         raise TafelwerkError(f"'{input.name}' starts at age {input.ages[0]}. Choose a closing age above that.")
+    if input.kind == "generation":
+        kept = input.frame.filter(pl.col("age") < closing).select(*input.keys, "q")
+        last = kept.filter(pl.col("age") == closing - 1)
+        if short := set(kept["birth_year"]) - set(last["birth_year"]):
+            raise TafelwerkError(
+                f"'{input.name}' ends before age {closing - 1} for the year of birth {spans(short)}. Extend it."
+            )
+        ends = last.with_columns(age=pl.col("age") + 1, q=pl.lit(1.0))
+        return Result(pl.concat([kept, ends]), {"closing_age": closing})
     x = span((int(input.ages[0]), closing))
     return Result({"age": x, "q": np.append(input.at(x[:-1]), 1.0)}, {"closing_age": closing})
 

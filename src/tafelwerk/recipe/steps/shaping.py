@@ -1,0 +1,180 @@
+"""Steps that reshape a table: factors, envelopes, straight lines and extensions."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.methods import shaping
+from tafelwerk.methods.shaping import Direction, Side
+from tafelwerk.recipe.registry import SAME, Input, method
+from tafelwerk.recipe.steps.generations import cohorts
+from tafelwerk.recipe.steps.tails import TAIL_RISES, tail_verdict
+from tafelwerk.recipe.types import Age, Ages, Period, Years, span
+from tafelwerk.results import Result
+from tafelwerk.tables import KINDS, Table
+
+#: The bound catches 75 meant as per cent.
+Factor = Annotated[float, Field(gt=0, le=20)]
+Curve = Annotated[Table, Input("period", "trend", "margin")]
+
+
+def _value(table: Table) -> str:
+    return KINDS[table.kind].values[0]
+
+
+@method(SAME, formula="value * factor(x), with the factor linear between the given ages and constant beyond them")
+def apply_factors(
+    input: Annotated[Table, Input("period", "generation", "select", "trend")],
+    factors: Factor | Annotated[list[tuple[Age, Factor]], Field(min_length=1)],
+) -> Result:
+    """Multiply rates or a trend by a factor that is constant or piecewise linear in age.
+
+    A closing rate of 1 stays 1. Any other rate is capped at 1, and the finding `capped_ages` says so.
+
+    Args:
+        input: The rates, or a trend whose F is multiplied.
+        factors: A number, or a list of [age, factor], such as `[[20, 0.9], [30, 0.8]]`.
+    """
+    name, x = _value(input), input.frame["age"].to_numpy()
+    before = input.frame[name].to_numpy()
+    after = before * (shaping.piecewise_linear(x, factors) if isinstance(factors, list) else factors)
+    findings = {}
+    if name == "q":
+        if capped := spans(x[(after > 1) & (before < 1)]):
+            findings["capped_ages"] = capped
+        after = np.where(before == 1, 1, np.minimum(after, 1))
+    return Result(input.frame[:, list(input.keys)].with_columns(pl.Series(name, after)), findings)
+
+
+@method(SAME, formula="a running maximum (above) or minimum (below), from the end that makes the curve monotone")
+def monotone_envelope(input: Curve, direction: Direction, side: Side, ages: Ages | None = None) -> Result:
+    """Make a table or a trend monotone in age, by moving its values to one side only.
+
+    Rising and above flattens the dip after the accident hump, so that term cover has no negative reserve. Rising
+    and below flattens the childhood of a base table for age shifts. Falling and above suits the trend of annuities.
+
+    Args:
+        input: The table, trend or margin.
+        direction: `rising` or `falling` with age.
+        side: Whether the result lies `above` or `below` the input.
+        ages: The first and last age to make monotone. By default, all. Other ages are kept.
+    """
+    x, name = input.ages, _value(input)
+    before, chosen = input.at(x, name), span(ages) if ages else x
+    after = before.copy()
+    after[chosen - x[0]] = shaping.envelope(input.at(chosen, name), direction, side)
+    return Result({"age": x, name: after}, {"changed_ages": spans(x[after != before]) or "none"})
+
+
+@method(SAME, formula="a straight line between the values at the two ends of each span")
+def bridge(input: Curve, spans: Annotated[list[Ages], Field(min_length=1)]) -> Result:
+    """Replace humps by straight lines.
+
+    Args:
+        input: The table, trend or margin.
+        spans: A list of [first age, last age]. The values at these two ages are kept.
+    """
+    x, name = input.ages, _value(input)
+    values, reached = input.at(x, name), -1
+    for first, last in sorted(spans):
+        if first < reached:
+            raise TafelwerkError(f"two spans overlap at age {first}. Join them.")
+        ends, reached = input.at([first, last], name), last
+        values[first - x[0] : last - x[0] + 1] = np.linspace(ends[0], ends[1], last - first + 1)
+    return Result({"age": x, name: values})
+
+
+@method("period", formula="q(x) = exp(intercept + slope x), by least squares on ln q")
+def regression_line(input: Period, fit_ages: Ages, ages: Ages) -> Result:
+    """Replace a range of rates by the regression line through ln q, as for the base table of an age shift.
+
+    Args:
+        input: The table.
+        fit_ages: The first and last age to fit the line to.
+        ages: The first and last age that take the line's rates. Other ages are kept.
+    """
+    intercept, slope = shaping.fit_log_line(span(fit_ages), input.at(span(fit_ages)))
+    line, kept = span(ages), np.setdiff1d(input.ages, span(ages))
+    q = np.concatenate([np.exp(intercept + slope * line), input.at(kept)])
+    return Result({"age": np.concatenate([line, kept]), "q": q}, {"intercept": intercept, "slope": slope})
+
+
+@method(SAME, formula="the value at the nearest age, or year of birth, that the table has")
+def extend(
+    input: Annotated[Table, Input("period", "trend", "margin", "age_shift")],
+    ages: Ages | None = None,
+    birth_years: Years | None = None,
+) -> Result:
+    """Continue a table with its first and last value, or cut it short.
+
+    Args:
+        input: The table, trend, margin or age shift.
+        ages: The first and last age of the result.
+        birth_years: For an age shift, its first and last year of birth.
+    """
+    axis, name = ("birth_year", "shift") if input.kind == "age_shift" else ("age", _value(input))
+    bounds, other = (birth_years, ages) if axis == "birth_year" else (ages, birth_years)
+    if bounds is None or other is not None:
+        raise TafelwerkError(f"give `{axis}s` alone for a table of kind {input.kind}.")
+    if input.frame[axis].is_duplicated().any():
+        raise TafelwerkError(f"'{input.name}' has several rows per {axis}. Choose some with `where` on its source.")
+    wanted, known = cohorts(bounds), input.frame[axis].to_numpy()
+    values = input.frame[name].gather(np.clip(wanted, known[0], known[-1]) - known[0])
+    return Result({axis: wanted, name: values}, {"added": spans(np.setdiff1d(wanted, known)) or "none"})
+
+
+@method("period", checks=[TAIL_RISES], formula="ln(-ln(1 - q(x))) = c0 + c1 x + c2 x^2, by least squares")
+def gompertz_tail(input: Period, ages: Ages, fit_ages: Ages, degree: Literal[1, 2] = 2) -> Result:
+    """Old-age rates from Gompertz's curve with a quadratic term, which lets the rise slow down.
+
+    Args:
+        input: The table to extend.
+        ages: The first and last age to give rates for.
+        fit_ages: Fit the curve to the input at these ages.
+        degree: 2 for the quadratic curve, 1 for Gompertz's own.
+    """
+    coefficients = shaping.fit_gompertz_polynomial(span(fit_ages), input.at(span(fit_ages)), degree)
+    q = shaping.gompertz_polynomial(span(ages), coefficients)
+    return Result({"age": span(ages), "q": q}, {"coefficients": coefficients}, {"tail_rises": tail_verdict(ages, q)})
+
+
+@method("period", formula="q(x) = reference(x) * q(age) / reference(age) above the age")
+def continue_in_ratio(input: Period, reference: Period, age: Age | None = None) -> Result:
+    """Continue a table to older ages in its ratio to a reference table. A closing rate of 1 stays 1.
+
+    Args:
+        input: The table.
+        reference: The table that gives the older ages their shape.
+        age: The last age that keeps its rate, and at which the ratio is taken. By default, the table's last.
+    """
+    last = int(input.ages[-1]) if age is None else age
+    (ours,), (theirs,) = input.at([last]), reference.at([last])
+    if not (0 < ours < 1 and 0 < theirs < 1):
+        raise TafelwerkError(f"q is 0 or 1 at age {last}, which gives no ratio. Choose another `age`.")
+    kept, added = input.ages[input.ages <= last], reference.ages[reference.ages > last]
+    shape = reference.at(added)
+    q = np.where(shape == 1, 1, shape * ours / theirs)
+    if (q > 1).any():
+        raise TafelwerkError(
+            f"a ratio of {ours / theirs:.3f} takes q above 1 at age {spans(added[q > 1])}. Use a tail."
+        )
+    columns = {"age": np.concatenate([kept, added]), "q": np.concatenate([input.at(kept), q])}
+    return Result(columns, {"ratio": ours / theirs})
+
+
+@method(SAME, per_sex=False)
+def one_sex_for_all(
+    input: Annotated[Table, Input("period", "generation", "trend", "margin")], sex: Literal["m", "f"]
+) -> Result:
+    """One sex's table as a unisex table, which later steps then use for every sex.
+
+    Args:
+        input: The table.
+        sex: The sex whose rows are taken.
+    """
+    if sex not in input.sexes:
+        raise TafelwerkError(f"'{input.name}' has no rows for sex {sex}, only for {' and '.join(input.sexes)}.")
+    return Result(input.where(sex=sex).frame.with_columns(sex=pl.lit("u")))
