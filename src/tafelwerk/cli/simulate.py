@@ -142,6 +142,6 @@ def _write(simulation: Simulation, truth: Table, out: Path) -> list[Path]:
             words = [name for name in first.column_names if name != "policy_id" and not name.endswith("_date")]
             with pyarrow.parquet.ParquetWriter(file, first.schema, use_dictionary=words, store_schema=False) as writer:
                 writer.write_table(first)
-                for _, piece in pieces:  # noqa: B031
+                for _, piece in pieces:
                     writer.write_table(piece)
     return paths

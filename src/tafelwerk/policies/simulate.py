@@ -41,7 +41,7 @@ class Simulation(BaseModel):
     table: str = Field(
         default="printed:dav2008t_second_order", description="The true table: a reference table's name, or a file."
     )
-    level: Factor = Field(default=0.85, description="True q is this multiple of the table's, at most 1.")
+    level: float = Field(default=0.85, gt=0, le=20, description="True q is this multiple of the table's, at most 1.")
     selection: tuple[Factor, ...] = Field(
         default=(0.6, 0.7, 0.8, 0.9, 0.95), description="Factors on the force of mortality in the first policy years."
     )

@@ -31,3 +31,12 @@ def matching(frame: pl.DataFrame, where: Where) -> pl.Series:
                 f"`where` leaves no row: {name} runs from {column.min()!s} to {column.max()!s}. Widen the condition."
             )
     return keep
+
+
+def series_of(frame: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl.Series]:
+    """The distinct combinations of these columns, and for each row the position of its own among them."""
+    if not columns:
+        return pl.DataFrame(), pl.zeros(frame.height, pl.Int64, eager=True)
+    labels = frame[:, columns].unique(maintain_order=True)
+    position = {label: number for number, label in enumerate(labels.rows())}
+    return labels, pl.Series([position[label] for label in frame[:, columns].rows()])
