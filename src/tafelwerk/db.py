@@ -138,4 +138,5 @@ def query(name: str, frames: Mapping[str, pl.DataFrame], /, **values: object) ->
     with _scratch().cursor() as cursor:
         for table, frame in frames.items():
             cursor.register(table, frame.to_arrow())
-        return cursor.sql(sql(name, **values)).pl()
+        result: pl.DataFrame = cursor.sql(sql(name, **values)).pl()
+    return result

@@ -54,7 +54,7 @@ def later_spells(workspace: Workspace, parts: Sequence[Part], tallies: Sequence[
     if not keyed:
         return []
     keys = [part.key for part, _ in keyed]
-    start = max(
+    start: dict[str, list[str]] = max(
         _earlier_runs(workspace, "repeats"),
         key=lambda run: len(set(run["keys"]) & set(keys)),
         default={"keys": [], "files": []},

@@ -94,7 +94,9 @@ def _workspace(options: PolicyOptions, cache: Path | None, log: Log) -> Iterator
 
             workspace: Workspace = Cluster(address, options, cache or scratch, scratch, log=log)
         else:
-            workspace = Workspace(options, cache or scratch, scratch, lasting=bool(cache), log=log)
+            workspace = Workspace(
+                options, cache or scratch, scratch, lasting=bool(cache), log=log, spill=scratch / "spill"
+            )
         with contextlib.closing(workspace):
             yield workspace
     if cache:

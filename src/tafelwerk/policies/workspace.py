@@ -39,10 +39,12 @@ class Workspace:
     #: Into how many shards a task that spans files is split.
     shards = 1
 
-    def __init__(self, options: PolicyOptions, folder: Path, scratch: Path, *, lasting: bool, log: Log) -> None:
+    def __init__(
+        self, options: PolicyOptions, folder: Path, scratch: Path, *, lasting: bool, log: Log, spill: Path | None
+    ) -> None:
         self.options, self.folder, self.scratch, self.lasting, self.log = options, folder, scratch, lasting, log
         self.used: set[Path] = set()
-        self.connection = db.connect(spill=scratch / f"spill-{os.urandom(8).hex()}")
+        self.connection = db.connect(spill=spill)
         self.connection.execute("SET enable_progress_bar = TRUE")
         bearing = set(PolicyOptions.model_fields) - {"on_bad_rows"}
         self.settings = digest([duckdb.__version__, options.model_dump(mode="json", include=bearing)])[:16]
