@@ -13,8 +13,8 @@ from tafelwerk.readers.read import read
 from tafelwerk.recipe.outcome import Check, Outcome, check_table, gaps
 from tafelwerk.recipe.rows import matching
 from tafelwerk.recipe.sources import PolicySource, Source, TableSource
+from tafelwerk.recipe.standard_checks import source_checks
 from tafelwerk.recipe.study import plain
-from tafelwerk.results import CheckSpec
 from tafelwerk.tables import KINDS, MEASURES, Table
 
 OLDEST_AGE = 130
@@ -32,6 +32,12 @@ class _File:
     notes: list[str]
 
 
+def _measures(frame: pl.DataFrame) -> set[str]:
+    """The columns of experience that add up, with deaths by cause such as `deaths_accident`."""
+    by_cause = ("deaths_", "amount_deaths_")
+    return {c.name for c in frame if c.name in MEASURES or (c.name.startswith(by_cause) and c.dtype.is_numeric())}
+
+
 def _faults(
     frame: pl.DataFrame, kind: str, keys: Sequence[str], meta: dict[str, Any]
 ) -> Iterator[tuple[str, Any, str]]:
@@ -41,7 +47,7 @@ def _faults(
     for series in frame:
         if series.dtype.is_float():
             yield series.name, ~series.is_finite(), "is not a finite number. Correct it"
-        if series.name in _COUNTS and series.dtype.is_numeric() and kind != "values":
+        if series.name in (*_COUNTS, *_measures(frame)) and series.dtype.is_numeric() and kind != "values":
             yield series.name, series < 0, "is negative. Correct it"
     if "age" in keys:
         yield "age", ~frame["age"].is_between(0, OLDEST_AGE), f"is not an age from 0 to {OLDEST_AGE}. Correct it"
@@ -91,7 +97,7 @@ def _read(delivery: Delivery, spec: TableSource) -> _File:
         keys = (*KINDS[spec.kind].keys, *spec.keys)
         if spec.kind == "experience":
             keys += tuple(key for key in ("year", "policy_year") if key in frame.columns)
-            if unused := [column for column in frame.columns if column not in (*keys, *MEASURES, _LINE)]:
+            if unused := [column for column in frame.columns if column not in (*keys, *_measures(frame), _LINE)]:
                 notes.append(f"Columns not used: {', '.join(unused)}.")
                 frame = frame[:, [column for column in frame.columns if column not in unused]]
         elif spec.kind == "values":
@@ -157,7 +163,7 @@ def _load_tables(source: Source, deliveries: Sequence[Delivery]) -> Outcome:
             raise DeliveryError(str(error), delivery.name) from None
         _refuse_repeats(file.frame, file.keys)
         facts = [(set(f.keys), [f.meta.get(key) for key in ("exposure", "age_basis")]) for f in (file, *files[:1])]
-        measures = [set(f.frame.columns) & set(MEASURES) for f in (file, *files[:1])]
+        measures = [_measures(f.frame) for f in (file, *files[:1])]
         if facts[0] != facts[-1] or (source.kind == "experience" and measures[0] != measures[-1]):
             raise DeliveryError(
                 f"{delivery.name} differs from {deliveries[0].name} in its columns, exposure or age basis. "
@@ -177,15 +183,6 @@ def _load_tables(source: Source, deliveries: Sequence[Delivery]) -> Outcome:
     notes = list(dict.fromkeys(note for file in files for note in file.notes))
     totals = {name: table.frame[name].sum() for name in ("exposure", "deaths") if source.kind == "experience"}
     return Outcome(table, plain({**totals, "notes": notes} if notes else totals), check_table(table))
-
-
-def source_checks(source: Source) -> tuple[CheckSpec, ...]:
-    """The checks that a source brings along, besides those of its kind."""
-    if not isinstance(source.spec, PolicySource):
-        return ()
-    from tafelwerk.policies.experience import CHECKS
-
-    return tuple(CHECKS)
 
 
 def load_source(

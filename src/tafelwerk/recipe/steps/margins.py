@@ -37,7 +37,13 @@ def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> F
 
 @method("margin", per_sex=False, formula="s = u(level) * sqrt(sum l q (1 - q)) / sum l q")
 def fluctuation_margin(
-    input: Period, portfolio: Lives, ages: Ages, lives: Positive, level: Level = 0.95, by_sex: bool = False
+    input: Period,
+    portfolio: Lives,
+    ages: Ages,
+    lives: Positive | None = None,
+    level: Level = 0.95,
+    by_sex: bool = False,
+    share: Annotated[float, Field(gt=0, le=1)] | None = None,
 ) -> Result:
     """The margin that covers a year's random fluctuation in a model portfolio's deaths.
 
@@ -48,8 +54,11 @@ def fluctuation_margin(
         lives: The size of the model portfolio, all sexes together.
         level: The probability that the margin suffices.
         by_sex: Give each sex a margin for its own lives, in place of one margin for all.
+        share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05.
     """
-    counts = model_portfolio(input, portfolio, ages, lives)
+    if (lives is None) == (share is None):
+        raise TafelwerkError("give the model portfolio's size, either as `lives` or as a `share` of the portfolio.")
+    counts = {sex: each * (share or 1) for sex, each in model_portfolio(input, portfolio, ages, lives).items()}
     margin = {}
     for sexes in [[sex] for sex in input.sexes] if by_sex else [input.sexes]:
         size = margins.fluctuation_margin(
