@@ -1,0 +1,284 @@
+"""Whittaker-Henderson graduation of ln hazards by Poisson likelihood, with the smoothing chosen by REML."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.arrays import Floats, finite
+from tafelwerk.methods.banded import Penalty, as_sparse, factorise, inverse_blocks, solve
+from tafelwerk.methods.likelihood import Estimate, observations, reference_hazard, unit_deviances
+
+__all__ = ["Smooth", "graduate"]
+
+#: A smoothing this low lets ln hazard jump by 3 from one cell to the next, which is no graduation.
+_LEAST_SMOOTHING = 0.1
+#: The prior of ln smoothing falls off as smoothing to minus this power. Set by simulation: with 0, the bands of thin
+#: data are too narrow where the truth bends; with 1/2, too wide where it is straight.
+_PRIOR_POWER = 1 / 8
+#: Beyond this ratio of penalty to deaths, rounding errors reach the REML criterion.
+_WORST_CONDITION = 1e12
+_NO_CONVERGENCE = "The graduation does not converge. Leave out the ages with hardly any data, or lower the order."
+
+
+@dataclass(frozen=True)
+class Smooth(Estimate):
+    """A graduation, in the shape of its data.
+
+    Attributes:
+        order: The order of the differences along each axis.
+        smoothing: The weight of the penalty along each axis.
+        polynomial: For each axis, whether REML asks for infinite smoothing. That is an ordinary result: the data
+            show no departure from a polynomial of degree order - 1 there, for order 2 from Gompertz's line.
+            `smoothing` then holds the finite value that stands in for infinity.
+    """
+
+    order: tuple[int, ...]
+    smoothing: tuple[float, ...]
+    polynomial: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The mode for one smoothing. `criterion` is -2 ln of the marginal likelihood, by Laplace's approximation."""
+
+    smoothing: Floats
+    values: Floats
+    expected: Floats
+    factor: Floats
+    criterion: float
+
+
+class _Problem:
+    """Cells in one vector. Each fit starts from the one before."""
+
+    def __init__(self, deaths: Floats, exposure: Floats, orders: Sequence[int]) -> None:
+        self.penalty = Penalty(deaths.shape, orders)
+        self.deaths, self.exposure = deaths.ravel(), exposure.ravel()
+        self.row = self.penalty.strides[0]
+        self.start = np.full(deaths.size, np.log(deaths.sum() / exposure.sum()))
+        free = self.penalty.free()
+        # Otherwise a polynomial that costs no penalty can run off to minus infinity where nobody died.
+        if np.linalg.matrix_rank(free[self.deaths > 0]) < free.shape[1]:
+            raise TafelwerkError(
+                f"The deaths lie in too few cells ({np.count_nonzero(deaths)}), or too much in one line, to fix a "
+                "graduation of this order. Use more data, or order 1 with a reference table."
+            )
+
+    def _objective(self, values: Floats, smoothing: Floats) -> tuple[float, Floats]:
+        expected = self.exposure * np.exp(np.clip(values, -300, 300))
+        misfit = unit_deviances(self.deaths, expected).sum()
+        return float(misfit + smoothing @ self.penalty.roughness(values)), expected
+
+    def fit(self, smoothing: Floats) -> _Fit:
+        """Newton's method, with steps halved until they gain."""
+        bands, values = self.penalty.bands(smoothing), self.start
+        prior = bands[0].copy()
+        objective, expected = self._objective(values, smoothing)
+        for _ in range(100):
+            bands[0] = prior + expected
+            try:
+                factor = factorise(bands)
+            except np.linalg.LinAlgError:
+                break
+            score = self.deaths - expected - smoothing @ self.penalty.pulls(values)
+            step = solve(factor, score)
+            gain = step @ score
+            if gain < 1e-11:
+                self.start = values + step
+                determinants = 2 * np.log(factor[0]).sum() - self.penalty.log_determinant(smoothing)[0]
+                return _Fit(smoothing, self.start, expected, factor, objective + determinants)
+            for _ in range(40):
+                trial, trial_expected = self._objective(values + step, smoothing)
+                # A gain this small is certain, and rounding errors could hide it.
+                if trial <= objective or gain < 1e-4:
+                    break
+                step /= 2
+            values, objective, expected = values + step, trial, trial_expected
+        raise TafelwerkError(_NO_CONVERGENCE)
+
+    def criterion(self, log_smoothing: Floats) -> tuple[float, Floats]:
+        """The REML criterion and its exact gradient."""
+        fit, penalty = self.fit(np.exp(log_smoothing)), self.penalty
+        blocks = inverse_blocks(fit.factor, self.row)
+        leverage = np.einsum("rii->ri", blocks).ravel() * fit.expected
+        # The traces of (W + P)^-1 times W and times each axis's part of P add up to the number of cells.
+        traces = np.array([penalty.size - leverage.sum()])
+        if len(penalty.shape) == 2:
+            across = penalty.differences[1]
+            inner = fit.smoothing[1] * np.sum((across @ blocks.sum(axis=0)) * across)
+            traces = np.array([traces[0] - inner, inner])
+        moves = -solve(fit.factor, penalty.pulls(fit.values).T * fit.smoothing)
+        gradient = fit.smoothing * penalty.roughness(fit.values) + traces + leverage @ moves
+        return fit.criterion, gradient - penalty.log_determinant(fit.smoothing)[1]
+
+    def ceilings(self) -> Floats:
+        """For each axis, the ln smoothing that leaves next to nothing of even the gentlest bend."""
+        spectra = [spectrum[spectrum > 0] for spectrum in self.penalty.spectra]
+        ratios = [min(1e4 / spectrum[-1], _WORST_CONDITION / spectrum[0]) for spectrum in spectra]
+        return np.asarray(np.log(np.maximum(self.deaths.mean() * np.array(ratios), 10 * _LEAST_SMOOTHING)))
+
+    def choose(self) -> tuple[_Fit, tuple[bool, ...]]:
+        """The fit at REML's smoothing, and the axes along which that is infinite."""
+        top, bottom = self.ceilings(), np.log(_LEAST_SMOOTHING)
+        # The criterion is flat towards infinity and can have two minima, so a scan finds the valley first.
+        scan = [top + share * (bottom - top) for share in np.linspace(0.1, 0.9, 13 if top.size == 1 else 5)]
+        values: list[float] = []
+        for point in scan:
+            values.append(self.fit(np.exp(point)).criterion)
+            if values[-1] > min(values) + 30:
+                break
+        found = scipy.optimize.minimize(
+            self.criterion,
+            scan[int(np.argmin(values))],
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(bottom, each) for each in top],
+            options={"gtol": 1e-4 if top.size == 1 else 1e-2, "ftol": 1e-10, "maxfun": 60, "maxls": 8},
+        )
+        if (found.x <= bottom + 1e-6).any():
+            raise TafelwerkError(
+                "The smoothing ends on its lower bound: the rates jump too much for any smooth curve. "
+                "Look for wrong deaths or exposure, or narrow the ages."
+            )
+        best, point = self.fit(np.exp(found.x)), found.x
+        for axis in range(top.size):
+            limit = np.where(np.arange(top.size) == axis, top, point)
+            self.start = best.values
+            if (fit := self.fit(np.exp(limit))).criterion < best.criterion + 0.01:
+                best, point = fit, limit
+        if (np.abs(found.jac[point < top]) > 0.25).any():
+            raise TafelwerkError(_NO_CONVERGENCE)
+        return best, tuple((point >= top).tolist())
+
+    def rivals(self, best: _Fit, axis: int) -> list[tuple[float, _Fit]]:
+        """Fits at the other smoothings along an axis that the data allow, with their weight against `best`."""
+        found, top = [], np.exp(self.ceilings()[axis])
+        for step in (-1.25, 1.25):
+            smoothing, self.start, peak = best.smoothing, best.values, 1.0
+            while True:
+                smoothing = smoothing * np.exp(step * (np.arange(smoothing.size) == axis))
+                if not _LEAST_SMOOTHING <= smoothing[axis] <= top:
+                    break
+                fit = self.fit(smoothing)
+                weight = (
+                    np.exp((best.criterion - fit.criterion) / 2) * (best.smoothing / smoothing)[axis] ** _PRIOR_POWER
+                )
+                if weight < 0.02 * (peak := max(peak, weight)):
+                    break
+                found.append((weight, fit))
+        return found
+
+
+def _variance(factor: Floats, row: int) -> Floats:
+    return np.asarray(np.einsum("rii->ri", inverse_blocks(factor, row)).ravel())
+
+
+def _extended(fit: _Fit, row: int, penalty: Penalty, known: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """Values and variances on the whole grid: the known cells as fitted, and their smoothest continuation."""
+    variance = _variance(fit.factor, row)
+    if known.all():
+        return fit.values, variance
+    bands = penalty.bands(fit.smoothing)
+    coupling = as_sparse(bands)[~known][:, known].tocsc()
+    edge = np.flatnonzero(np.diff(coupling.indptr))
+    # With the known cells cut loose, the system for the new cells keeps its bands.
+    for distance in range(len(bands)):
+        bands[distance, known | np.roll(known, -distance)] = distance == 0
+    try:
+        factor = factorise(bands)
+    except np.linalg.LinAlgError:
+        raise TafelwerkError("The graduation cannot be extended this far. Narrow the range.") from None
+    forces = np.zeros((known.size, edge.size))
+    forces[~known] = -coupling[:, edge].toarray()
+    carry = solve(factor, forces)
+    units = np.zeros((fit.values.size, edge.size))
+    units[edge, np.arange(edge.size)] = 1
+    values = carry @ fit.values[edge]
+    spread = _variance(factor, penalty.strides[0]) + np.sum(carry @ solve(fit.factor, units)[edge] * carry, axis=1)
+    values[known], spread[known] = fit.values, variance
+    return values, spread
+
+
+def _per_axis(given: ArrayLike, dimensions: int, name: str) -> Floats:
+    values = finite(given, name)
+    if values.shape not in ((), (dimensions,)):
+        raise TafelwerkError(f"{name} takes one number, or one for each of the {dimensions} axes.")
+    return np.broadcast_to(values, dimensions)
+
+
+def graduate(
+    deaths: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    reference: ArrayLike | None = None,
+    order: int | Sequence[int] | None = None,
+    smoothing: float | Sequence[float] | None = None,
+) -> Smooth:
+    """Minimise the Poisson deviance + smoothing * sum (difference of ln hazard of this order)^2 along each axis.
+
+    Cells without deaths or without exposure are ordinary. To extrapolate, add cells without exposure at the edges;
+    that leaves the other cells' rates as they are. The standard errors are those of the Bayesian posterior, which
+    allow for the bias of smoothing and, under REML, for the uncertainty of the smoothing itself.
+
+    Args:
+        deaths: By consecutive age, or by age (rows) and consecutive year or policy year (columns).
+        exposure: Central exposure, in the same shape. See `likelihood.central_exposure`.
+        reference: A table's q, by age or in the same shape. What is smoothed is then the ratio to its hazard.
+        order: 1, 2 or 3; one for all axes or one for each. By default 2, so that thin data give Gompertz's line;
+            with a reference 1, so that they give a constant multiple of it.
+        smoothing: One for all axes or one for each. By default it is chosen by REML.
+    """
+    d, e = observations(deaths, exposure)
+    if d.ndim not in (1, 2):
+        raise TafelwerkError("Give deaths and exposure by age, or by age and one more axis.")
+    order = (2 if reference is None else 1) if order is None else order
+    if not np.isin(wanted := _per_axis(order, d.ndim, "The order"), (1, 2, 3)).all():
+        raise TafelwerkError("The order must be 1, 2 or 3.")
+    orders = [int(each) for each in wanted]
+    standard = np.ones(d.shape) if reference is None else reference_hazard(reference)
+    if standard.shape not in (d.shape, d.shape[:1]):
+        raise TafelwerkError("Give one reference rate for each age, or for each cell.")
+    standard = np.broadcast_to(standard.T, d.shape[::-1]).T
+    for cells, least, name in zip(np.nonzero(e), orders, ("ages", "years"), strict=False):
+        if (count := np.unique(cells).size) <= least:
+            raise TafelwerkError(
+                f"A graduation of order {least} needs exposure at {least + 1} {name} or more, but has {count}. "
+                "Use more data."
+            )
+    given = None if smoothing is None else _per_axis(smoothing, d.ndim, "The smoothing")
+    if given is not None and (given <= 0).any():
+        raise TafelwerkError("The smoothing must be positive.")
+
+    # The shorter axis goes inside, for the narrower band.
+    turn = slice(None, None, -1 if d.shape[-1] > d.shape[0] else 1)
+    axes, orders = tuple(range(d.ndim))[turn], orders[turn]
+    d, e = d.transpose(axes), (e * standard).transpose(axes)
+    box = tuple(slice(cells.min(), cells.max() + 1) for cells in np.nonzero(e))
+    problem = _Problem(d[box], e[box], orders)
+    if given is None:
+        fit, polynomial = problem.choose()
+    else:
+        # Anything higher gives the same polynomial, less accurately.
+        fit, polynomial = problem.fit(np.minimum(given[turn], np.exp(problem.ceilings()))), (False,) * d.ndim
+    inside = np.zeros(d.shape, dtype=bool)
+    inside[box] = True
+    grid = (problem.row, problem.penalty if inside.all() else Penalty(d.shape, orders), inside.ravel())
+    values, conditional = _extended(fit, *grid)
+    freedom, variance = float(conditional[inside.ravel()] @ fit.expected), conditional
+    # Thin data leave the smoothing itself uncertain. Bands that ignore this miss the truth far too often.
+    for axis in range(d.ndim if given is None else 0):
+        rivals = [(weight, *_extended(rival, *grid)) for weight, rival in problem.rivals(fit, axis)]
+        excess = sum(weight * (spread + (other - values) ** 2 - conditional) for weight, other, spread in rivals)
+        variance = variance + np.maximum(excess, 0) / (1 + sum(weight for weight, _, _ in rivals))
+    return Smooth(
+        values.reshape(d.shape).transpose(axes) + np.log(standard),
+        np.sqrt(variance).reshape(d.shape).transpose(axes),
+        freedom,
+        tuple(orders[turn]),
+        tuple(fit.smoothing[turn].tolist()),
+        polynomial[turn],
+    )
