@@ -43,6 +43,7 @@ def read(
     from tafelwerk.readers.read import read as read_file
 
     result = read_file(file, options, kind=kind)
-    for note in (*result.notes, f"Read as {result.kind}: {result.frame.height} rows."):
+    facts = "".join(f", {key} = {value}" for key, value in result.meta.items())
+    for note in (*result.notes, f"Read as kind {result.kind}: {result.frame.height:,} rows{facts}."):
         print(note, file=sys.stderr)
     result.frame.write_csv(sys.stdout.buffer)

@@ -26,8 +26,8 @@ DateFormat = Annotated[
 ]
 CenturyStart = Annotated[int | None, _flag("--century-start", "YEAR", "The earliest year that two digits can mean.")]
 SexCodes = Annotated[list[str] | None, _flag("--sex-codes", "CODE=SEX", "What sex codes mean, such as 1=m,2=f.")]
-Sex = Annotated[str | None, _flag("--sex", "m|f|u", "The sex of all rows, for a file that does not state it.")]
-Unit = Annotated[str | None, _flag("--unit", "per_mille|per_cent", "The unit of the rates.")]
+Sex = Annotated[str | None, _flag("--sex", "m|f|u", "The sex of a file that does not state it, or the one to read.")]
+Unit = Annotated[str | None, _flag("--unit", "UNIT", "The unit of the rates: per_mille, per_cent or plain.")]
 
 
 def _pairs(flag: str, form: str, items: Sequence[str]) -> dict[str, str]:

@@ -1,11 +1,18 @@
 """What a user can say about a file where its content does not settle how to read it."""
 
+import io
+import re
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 Sex = Literal["m", "f", "u"]
-Unit = Literal["per_mille", "per_cent"]
+Unit = Literal["per_mille", "per_cent", "plain"]
+
+NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+NAMED_DATE_FORMATS = ("excel", "excel1904", "decimal_year")
+DATE_FIELDS = re.compile(r"YYYY|YY|MMM|MM|DD")
+_STRFTIME = {"%Y": "YYYY", "%y": "YY", "%m": "MM", "%b": "MMM", "%d": "DD"}
 
 
 class ReadOptions(BaseModel):
@@ -36,5 +43,47 @@ class ReadOptions(BaseModel):
         default={}, description='The header that holds a role, such as {q = "q_second_order"}. Default: recognised.'
     )
     sex_codes: dict[str, Sex] = Field(default={}, description='What each sex code means, such as {1 = "m", 2 = "f"}.')
-    sex: Sex | None = Field(default=None, description="The sex of all rows, for a file that does not state it.")
-    unit: Unit | None = Field(default=None, description="The unit of the rates, where the header does not state it.")
+    sex: Sex | None = Field(
+        default=None, description="The sex of a file that does not state it. Of a table with several, the one to read."
+    )
+    unit: Unit | None = Field(default=None, description="The unit of the rates. Default: what the header says.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), encoding=encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"'{encoding}' is no text encoding; usual ones are utf-8, utf-16 and cp1252") from None
+        return encoding
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, delimiter: str | None) -> str | None:
+        if delimiter is None or delimiter in NAMED_DELIMITERS or re.fullmatch(r'[^\w"\r\n\0]', delimiter):
+            return delimiter
+        raise ValueError("give one character such as ; or , or else `tab` or `space`")
+
+    @field_validator("date_format")
+    @classmethod
+    def _date_pattern(cls, given: str | None) -> str | None:
+        if given is None or given in NAMED_DATE_FORMATS:
+            return given
+        pattern = re.sub("%[Yymbd]", lambda code: _STRFTIME[code[0]], given).upper().replace("T", "D").replace("J", "Y")
+        fields = sorted(field[0] for field in DATE_FIELDS.findall(pattern))
+        if fields != ["D", "M", "Y"] or not re.fullmatch(r"[-./ ]*", DATE_FIELDS.sub("", pattern)):
+            raise ValueError(f"give a pattern such as DD/MM/YYYY or MM/DD/YY, or {', '.join(NAMED_DATE_FORMATS)}")
+        return pattern
+
+
+def setting(key: str, value: str | int) -> str:
+    """How to give an option, in a recipe and on the command line."""
+    quoted = value if isinstance(value, int) else f'"{value}"'
+    flag = value if re.fullmatch(r"[\w./,-]+", str(value)) else quoted
+    return f"{key} = {quoted} (--{key.replace('_', '-')} {flag})"
+
+
+def mapping(role: str, header: str = "COLUMN") -> str:
+    """How to name the column of a role, in a recipe and on the command line."""
+    flag = header if re.fullmatch(r"\w+", header) else f'"{header}"'
+    return f'columns = {{{role} = "{header}"}} (--map {role}={flag})'

@@ -1,0 +1,235 @@
+"""The German, English and French words for columns, sexes, totals and missing values."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+
+from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.readers.options import mapping
+
+_SEX = "sex, gender, sexe, Geschlecht, Geschl, Geschlecht VP, sex code, genre"
+
+RECORD_ROLES = {
+    "policy_id": "id, policy, policy number, policy no, policy num, pol num, pol no, pol id, contract id, "
+    "contract number, Police, Polizze, Policennummer, Policennr, Police Nr, Polizzennummer, Vertrag, Vertragsnummer, "
+    "Vertragsnr, Vertrags ID, Versicherungsnummer, Versicherungsscheinnummer, VSNR, VNR, numéro de police, "
+    "numéro de contrat, no police, no contrat, num contrat, contrat, identifiant",
+    "sex": _SEX,
+    "birth_date": "date of birth, dob, birth, born, birthday, Geburtsdatum, Geb Datum, Geb Dat, Geburtstag, Geburt, "
+    "geboren, Geburtsdatum VP, date de naissance, date naissance, naissance",
+    "entry_age": "issue age, age at entry, age at issue, Eintrittsalter, Beginnalter, âge à l'entrée, âge d'entrée, "
+    "âge à la souscription",
+    "entry_date": "entry, date in, date of entry, issue date, date of issue, start date, start, inception date, "
+    "commencement date, effective date, Beginn, Beginndatum, Versicherungsbeginn, Vertragsbeginn, Eintritt, "
+    "Eintrittsdatum, Zugang, Zugangsdatum, date d'entrée, date entrée, entrée, date d'effet, date effet, "
+    "date de souscription, date de début",
+    "exit_date": "exit, date out, date of exit, term date, termination date, end date, end, Ende, Enddatum, "
+    "Vertragsende, Austritt, Austrittsdatum, Abgang, Abgangsdatum, date de sortie, date sortie, sortie, date de fin",
+    "status": "policy status, exit reason, Vertragsstatus, Zustand, Abgangsgrund, Austrittsgrund, Abgangsart, statut, "
+    "état, motif de sortie",
+    "amount": "sum insured, sum assured, face amount, annuity amount, Versicherungssumme, Vers Summe, VS, Summe, "
+    "Betrag, Jahresrente, montant, capital, capital assuré",
+    "cause": "cause of death, Todesursache, Ursache, cause de décès, cause du décès",
+    "policy_start": "",
+}
+
+TABLE_ROLES = {
+    "sex": _SEX,
+    "age": "ages, attained age, age x, age group, completed age, age in years, Alter, Alter x, Altersjahr, "
+    "Altersjahre, Lebensalter, vollendetes Alter, Alter in Jahren, erreichtes Alter, âge atteint, âge révolu",
+    "year": "calendar year, Jahr, Kalenderjahr, Beobachtungsjahr, Berichtsjahr, Stichtag, année, année civile",
+    "birth_year": "year of birth, yob, cohort, Geburtsjahr, Jahrgang, Geburtsjahrgang, Kohorte, année de naissance, "
+    "génération",
+    "policy_year": "Versicherungsjahr, Vertragsjahr, année d'assurance",
+    "exposure": "exposures, exposure to risk, exposed to risk, central exposure, person years, life years, ec, Ext, "
+    "Bestand, Exposition, Risikojahre, Verweildauer, Personenjahre, Lebende unter Risiko, exposition au risque",
+    "initial_exposure": "initial exposed to risk, exposition initiale",
+    "deaths": "death, death count, number of deaths, actual deaths, Dxt, Tote, Todesfälle, Sterbefälle, Gestorbene, "
+    "Verstorbene, Anzahl Tote, Anzahl Todesfälle, décès, nombre de décès, morts",
+    "lives": "Lebende, Personen, Anzahl Personen, effectif, effectifs",
+    "population": "pop, population size, Bevölkerung, Bevölkerungsstand, Einwohner",
+    "q": "qx, qy, qxt, probability of death, death probability, Sterbewahrscheinlichkeit, "
+    "Sterbewahrscheinlichkeiten, Sterbenswahrscheinlichkeit, probabilité de décès, quotient de mortalité",
+    "m": "mx, mxt, central death rate, death rate, death rates, hazard, haz, Sterberate, Sterbeziffer",
+    "F": "Fx, Fy, trend, Trendfunktion, Trendfaktor",
+    "shift": "age shift, Altersverschiebung, décalage d'âge",
+    "margin": "",
+    "open_age": "",
+}
+
+#: Figures that a life table computes from q. Its deaths and survivors are no observations.
+LIFE_TABLE_SYMBOLS = frozenset({"lx", "dx", "px", "tx", "ex", "ax"})
+MISSING = frozenset({"", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", ":", "na", "n/a", "null", "\\n"})
+
+_UNITS = {
+    "per_mille": r"\u2030|%o\b|o/oo|(?:per|pro|pour)[ _-]?mille?(?![a-z])"
+    r"|(?:per|je|pro|pour|[*x])[ _]?1[ .,']?000(?![\d.,' ]?\d)|(?<![\d.])1[ .,]?000[ _*x\u00b7]*(?=q)",
+    "per_cent": r"%|per[ _-]?cent(?![a-z])|prozent|pour[ _-]?cent|(?:per|je|pro|pour)[ _]?100(?![\d.,' ]?\d)",
+}
+_UMLAUTS = (
+    str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"}),
+    # An umlaut that an earlier program has replaced by a question mark or U+FFFD.
+    str.maketrans("", "", "äöüéè"),
+)
+
+
+@functools.lru_cache(maxsize=4096)
+def fold(text: str) -> str:
+    """The text without case, accents, spaces and punctuation."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if c.isalnum())
+
+
+def _spellings(words: str) -> list[str]:
+    listed = [word.strip().lower() for word in words.split(",") if word.strip()]
+    return [fold(word.translate(table)) for word in listed for table in ({}, *_UMLAUTS)]
+
+
+def _index(words: Mapping[str, str]) -> dict[str, str]:
+    return {spelling: key for key, listed in words.items() for spelling in _spellings(f"{key}, {listed}")}
+
+
+RECORD_WORDS = _index(RECORD_ROLES)
+TABLE_WORDS = _index(TABLE_ROLES)
+SEX_WORDS = _index(
+    {
+        "m": "h, male, males, man, men, männlich, männliches, männl, Mann, Männer, Herr, homme, hommes, masculin",
+        "f": "w, female, females, woman, women, weiblich, weibliches, weibl, Frau, Frauen, femme, femmes, féminin",
+        "u": "d, unisex, unisexe, unknown, unbekannt, divers, inconnu",
+    }
+)
+_TOTALS = frozenset(
+    _spellings(
+        "total, totals, grand total, subtotal, sum, all ages, both sexes, Summe, Summen, Gesamt, Gesamtsumme, "
+        "Gesamtergebnis, Zwischensumme, Insgesamt, Zusammen, Ergebnis, ensemble, somme, totaux, total général"
+    )
+)
+
+
+def words(text: str) -> list[str]:
+    """The folded words of a header or title."""
+    return [fold(word) for word in re.findall(r"(?:[^\W_]|\ufffd)+", unicodedata.normalize("NFC", text))]
+
+
+def split_unit(header: str) -> tuple[str, str | None]:
+    """The header without its unit, and the unit."""
+    for unit, pattern in _UNITS.items():
+        # A rate of interest such as 2.25 % is no unit.
+        if match := re.search(rf"(?:(?<![a-z])(?:in|en)[ _])?(?<!\d)(?<!\d )(?:{pattern})", header, re.IGNORECASE):
+            return tidied(header[: match.start()] + " " + header[match.end() :]), unit
+    return header, None
+
+
+def tidied(text: str) -> str:
+    return re.sub(r"\s+", " ", re.sub(r"[(\[]\s*[)\]]", "", text)).strip(" _-.,:/")
+
+
+def role_of(header: str) -> str | None:
+    """The role that a header names by itself. `f` and `M` may be sexes, and `x` needs the other headers."""
+    bare = split_unit(header)[0]
+    if bare in ("f", "M"):
+        return None
+    role = TABLE_WORDS.get(fold(bare))
+    if role or not (parts := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", bare)):
+        return role
+    # `Sterbewahrscheinlichkeit [q(x)]`, `Alter (Jahre)`; but not `Tote (Unfall)`.
+    outside = TABLE_WORDS.get(fold(parts[1]))
+    plain = fold(parts[2]) in ("x", "anzahl", "number", "jahre", "years", "ans", "central", "initial")
+    return outside if plain or outside == TABLE_WORDS.get(fold(parts[2])) else None
+
+
+def measure_in(text: str) -> str | None:
+    """The one measure that a title names."""
+    found = words(text)
+    phrases = [(n, "".join(found[i : i + n])) for n in (3, 2, 1) for i in range(len(found) - n + 1)]
+    named = {TABLE_WORDS[phrase] for _, phrase in phrases if len(phrase) > 3 and phrase in TABLE_WORDS}
+    named &= {"q", "m", "deaths", "exposure", "population", "F"}
+    # "Death rates" are not deaths, and the "Total Population" is whose they are.
+    for specific, general in (("q", "deaths"), ("m", "deaths"), *((m, "population") for m in named - {"population"})):
+        if specific in named:
+            named.discard(general)
+    return named.pop() if len(named) == 1 else None
+
+
+def is_missing(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and cell.lower() in MISSING)
+
+
+def is_total(cell: object) -> bool:
+    """Whether a label is `Total`, or `Summe Männer` or the like."""
+    if not isinstance(cell, str) or not cell or cell[-1].isdigit():
+        return False
+    return fold(cell) in _TOTALS or "".join(w for w in words(cell) if w not in SEX_WORDS) in _TOTALS
+
+
+def sex_of(code: str, codes: Mapping[str, str]) -> str | None:
+    """The sex that a cell names. The user's codes come first."""
+    key = sex_key(code)
+    for given, sex in codes.items():
+        if sex_key(given) == key:
+            return sex
+    return SEX_WORDS.get(fold(code))
+
+
+def sex_key(code: str) -> str:
+    """A sex code as it is compared: 1.0 is 1, and M is m."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", code.strip().lower())
+
+
+def sex_in(text: str) -> str | None:
+    """The one sex that a title names in a whole word."""
+    found = {SEX_WORDS[word] for word in words(text) if len(word) > 2 and word in SEX_WORDS and word != "man"}
+    if {"unisex", "unisexe"} & set(words(text)):
+        return "u"
+    found.discard("u")
+    return found.pop() if len(found) == 1 else None
+
+
+def check_sex_codes(found: Iterable[str], codes: Mapping[str, str], place: str) -> None:
+    """Refuse codes whose meaning varies from one insurer or language to the next."""
+    keys = {sex_key(code) for code in found} - {sex_key(code) for code in codes}
+    unmapped = sorted(key for key in keys if key.isdigit() or key in ("true", "false"))
+    if {"h", "m"} <= keys and not {"f", "w"} & keys:
+        unmapped = ["h", "m"]
+    elif codes or keys & SEX_WORDS.keys():
+        return
+    if unmapped:
+        pairs = list(zip(unmapped, "mf", strict=False))
+        recipe = ", ".join(f'{code} = "{sex}"' for code, sex in pairs)
+        raise TafelwerkError(
+            f"{place}: the sex codes {', '.join(unmapped[:6])} could mean either sex. Say what they mean, such as "
+            f"sex_codes = {{{recipe}}} (--sex-codes {','.join(f'{code}={sex}' for code, sex in pairs)})."
+        )
+
+
+def find_header(wanted: str, headers: Sequence[str]) -> list[int]:
+    """The positions of a header that a user has named: as typed, or else in any case and spacing."""
+    exact = [i for i, header in enumerate(headers) if header == wanted.strip()]
+    return exact or [i for i, header in enumerate(headers) if fold(header) and fold(header) == fold(wanted)]
+
+
+def mapped_roles(given: Mapping[str, str], headers: Sequence[str], place: str) -> dict[str, int]:
+    """The position of each column that the user has mapped."""
+    positions = {}
+    for role, wanted in given.items():
+        found = find_header(wanted, headers)
+        if not found:
+            raise TafelwerkError(f"{place} has no column '{wanted}' for {role}. {nearest(wanted, set(headers))}")
+        if len(found) > 1:
+            raise TafelwerkError(f"{place} has {len(found)} columns named '{wanted}'. Rename all but one.")
+        positions[role] = found[0]
+    return positions
+
+
+def choose(role: str, candidates: Sequence[str], place: str) -> int:
+    """Which of the headers that suit a role holds it: the only one, or the one that bears the role's own name."""
+    alike = [i for i, header in enumerate(candidates) if fold(header) == fold(role)]
+    for found in (range(len(candidates)), alike, [i for i in alike if candidates[i] == role]):
+        if len(found) == 1:
+            return found[0]
+    if len(set(candidates)) == 1:
+        raise TafelwerkError(f"{place} has {len(candidates)} columns named '{candidates[0]}'. Rename all but one.")
+    raise TafelwerkError(
+        f"{place}: {' and '.join(map(repr, candidates))} could each hold {role}. "
+        f"Choose one with {mapping(role, candidates[0])}."
+    )
