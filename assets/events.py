@@ -9,8 +9,9 @@ import dagster as dg
 from tafelwerk import publishing
 from tafelwerk.derivation import Derivation
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.recipe.outcome import READABLE, BlockedError, Check
+from tafelwerk.recipe.outcome import BlockedError, Check
 from tafelwerk.recipe.sources import Source
+from tafelwerk.recipe.standard_checks import READABLE
 from tafelwerk.recipe.study import RELEASE
 from tafelwerk.results import Verdict
 from tafelwerk.store import releases

@@ -16,6 +16,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.project import Project
 from tafelwerk.store import files
 
+from .history import open_instance
 from .jobs import LOCK_TAG, close_dead_runs, job_name, study_definitions
 
 _SETTINGS = "dagster.yaml"
@@ -32,7 +33,7 @@ def dagster_home(project: Project) -> Path:
         staging = home.with_name(files.UNFINISHED + home.name)
         shutil.rmtree(staging, ignore_errors=True)
         files.write(staging / _SETTINGS, settings)
-        dg.DagsterInstance.from_config(str(staging)).dispose()
+        open_instance(staging).dispose()
         staging.rename(home)
     elif not (home / _SETTINGS).is_file() or (home / _SETTINGS).read_bytes() != settings:
         files.write(home / _SETTINGS, settings)
@@ -59,7 +60,7 @@ def materialise(derivation: Derivation) -> None:
 
     job = study_definitions(project, study, session).resolve_job_def(job_name(study.name))
     try:
-        with dg.DagsterInstance.from_config(str(dagster_home(project))) as instance:
+        with open_instance(dagster_home(project)) as instance:
             close_dead_runs(instance, project.warehouse)
             result = job.execute_in_process(
                 run_config={"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}},

@@ -5,11 +5,8 @@ import dagster as dg
 from tafelwerk.derivation import node_version
 from tafelwerk.project import Project
 from tafelwerk.recipe.evaluate import check_spec
-from tafelwerk.recipe.load import source_checks
-from tafelwerk.recipe.outcome import READABLE, kind_checks
 from tafelwerk.recipe.sources import Source
-from tafelwerk.recipe.study import RELEASE, Step, Study
-from tafelwerk.results import CheckSpec
+from tafelwerk.recipe.study import RELEASE, Study, own_checks
 from tafelwerk.store.changes import DRIFT
 from tafelwerk.versions import code_version
 
@@ -71,14 +68,8 @@ def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
     return [*specs, release]
 
 
-def _own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:
-    if isinstance(node, Source):
-        return (READABLE, *kind_checks(node.kind), *source_checks(node))
-    return (*kind_checks(node.kind), *node.declaration.checks)
-
-
 def check_specs(study: Study) -> list[dg.AssetCheckSpec]:
-    checks = [(name, spec) for name, node in study.nodes.items() for spec in _own_checks(node)]
+    checks = [(name, spec) for name, node in study.nodes.items() for spec in own_checks(node)]
     checks += [(step.inputs[0], check_spec(step)) for step in study.checks.values()]
     return [
         dg.AssetCheckSpec(

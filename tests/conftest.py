@@ -4,6 +4,8 @@ import pytest
 from support import PUBLIC
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Runs must keep their history in their own project.
+os.environ.pop("DAGSTER_HOME", None)
 
 
 def pytest_runtest_setup(item):

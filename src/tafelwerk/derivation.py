@@ -10,8 +10,9 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.project import Project
 from tafelwerk.recipe.evaluate import evaluate_check, evaluate_step
 from tafelwerk.recipe.load import load_source
-from tafelwerk.recipe.outcome import READABLE, BlockedError, Check, Outcome
+from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
 from tafelwerk.recipe.sources import Source, settings
+from tafelwerk.recipe.standard_checks import READABLE
 from tafelwerk.recipe.study import Step, Study, located
 from tafelwerk.results import Verdict
 from tafelwerk.store.deliveries import distinct, in_place, listing

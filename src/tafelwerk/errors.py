@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import SupportsInt
 
 
 class TafelwerkError(ValueError):
@@ -16,7 +17,7 @@ def nearest(name: str, valid: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names)}." if names else "There is none to choose from."
 
 
-def spans(numbers: Iterable[int]) -> str:
+def spans(numbers: Iterable[SupportsInt]) -> str:
     """Whole numbers as ranges, such as `3, 7-9`."""
     runs: list[list[int]] = []
     for number in sorted({int(n) for n in numbers}):

@@ -54,7 +54,7 @@ def _lines(changes: Mapping[str, Any], old: Mapping[str, "Table"], new: Mapping[
         if table["figures"]:
             yield f"  At {changes['interest']:.2%} interest:"
         for each in table["figures"]:
-            yield f"  {each['sex']}  {each['figure']:<46}{each['before']:>9.4f} ->{each['after']:>9.4f}{each['change']:>+9.2%}"
+            yield "  {sex}  {figure:<46}{before:>9.4f} ->{after:>9.4f}{change:>+9.2%}".format_map(each)
         if table.get("rows_changed"):
             yield from _rates_by_age(old[name], new[name])
 

@@ -1,6 +1,7 @@
 """`tafelwerk init`."""
 
 import importlib.resources
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,15 @@ def _packaged(package: str) -> Path:
 
 def _examples() -> dict[str, Path]:
     return {recipe.parent.name: recipe.parent for recipe in sorted(_packaged("pipelines").glob("*/study.toml"))}
+
+
+def _simulate(settings: Path, data: Path) -> None:
+    """Give an example its simulated records, unless the user's own are there."""
+    if settings.exists() and not any(data.glob(f"{tomllib.loads(settings.read_text(encoding='utf-8'))['folder']}/*")):
+        from tafelwerk.cli.simulate import simulate_example
+
+        written = simulate_example(settings, data)
+        print(f"  with {len(written)} files of simulated records in {written[0].parent}")
 
 
 def init(
@@ -46,9 +56,5 @@ def init(
             path.write_bytes(content)
     for name in names:
         print(f"Study {name}: {folder / 'pipelines' / name / 'study.toml'}")
-        if (settings := examples[name] / "simulate.toml").exists():
-            from tafelwerk.cli.simulate import simulate_example
-
-            if written := simulate_example(settings, folder / "data"):
-                print(f"  with {len(written)} files of simulated records in {written[0].parent}")
+        _simulate(examples[name] / "simulate.toml", folder / "data")
     print(f"Next: tafelwerk run --project {folder}")

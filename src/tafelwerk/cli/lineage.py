@@ -13,7 +13,8 @@ def _lines(record: Mapping[str, Any]) -> Iterator[str]:
     yield f"Table     {table['name']} ({table['kind']}, {table['rows']} rows)"
     yield f"Study     {record['study']}: {record['title']}"
     yield f"Release   {record['release']}, {record['created']}"
-    yield f"Made by   Tafelwerk {record['tafelwerk']}, format {record['format_version']}, code {record['code_version'][:12]}"
+    yield f"Made by   Tafelwerk {record['tafelwerk']}, code {record['code_version'][:12]}"
+    yield f"Format    {record['format_version']}"
     yield f"Recipe    {record['recipe']['name']}, SHA-256 {record['recipe']['sha256']}"
     for name, sha256 in record["methods"].items():
         yield f"Methods   methods/{name}, SHA-256 {sha256}"

@@ -7,17 +7,13 @@ from typing import Any
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.recipe.standard_checks import KEYS_UNIQUE, NO_GAPS, VALID_VALUES, kind_checks
 from tafelwerk.recipe.study import plain
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, Table
 
 #: Offending rows that a check keeps.
 SHOWN = 25
-
-READABLE = CheckSpec("readable", "Every file can be read, and its rows are valid.", blocking=True)
-KEYS_UNIQUE = CheckSpec("keys_unique", "No key is blank or occurs twice.", blocking=True)
-NO_GAPS = CheckSpec("no_gaps", "No age or year of birth is missing between the first and the last.", blocking=True)
-VALID_VALUES = CheckSpec("valid_values", "Every value is finite, and q lies between 0 and 1.", blocking=True)
 
 
 @dataclass(frozen=True)
@@ -66,10 +62,6 @@ class BlockedError(TafelwerkError):
 
     def __init__(self, label: str, checks: Iterable[Check]) -> None:
         super().__init__("\n".join(f"{label}: {check}" for check in checks))
-
-
-def kind_checks(kind: str) -> tuple[CheckSpec, ...]:
-    return (KEYS_UNIQUE, NO_GAPS, VALID_VALUES) if KINDS[kind].gapless else (KEYS_UNIQUE, VALID_VALUES)
 
 
 def _verdict(faulty: pl.DataFrame, good: str, bad: str) -> Verdict:

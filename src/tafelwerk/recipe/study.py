@@ -15,8 +15,10 @@ from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.readers.options import Sex
 from tafelwerk.recipe.registry import RESERVED, SAME, Declaration, Registry
 from tafelwerk.recipe.sources import Source, parse_source
+from tafelwerk.recipe.standard_checks import kind_checks, source_checks
 from tafelwerk.recipe.types import Age, Interest, Positive
 from tafelwerk.recipe.validation import validate
+from tafelwerk.results import CheckSpec
 from tafelwerk.tables import SEXES
 
 #: Names become assets, files and tables, also where letter case is ignored.
@@ -134,6 +136,11 @@ def located(place: str) -> Iterator[None]:
     except TafelwerkError as error:
         error.args = (f"{place}: {error}",)
         raise
+
+
+def own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:
+    """The checks of a source's or step's kind and those that it brings along."""
+    return (*kind_checks(node.kind), *(source_checks(node) if isinstance(node, Source) else node.declaration.checks))
 
 
 def node_name(name: str) -> str:
@@ -330,6 +337,8 @@ def load_study(path: Path, registry: Registry, *, name: str = "", label: str = "
         for key, step in checks.items():
             with located(f"check '{key}'"):
                 _with_kind(step, nodes)
+                if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
+                    raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
         if not any(node.publish for node in nodes.values()):
             raise TafelwerkError("nothing is published. Put `publish = true` on at least one step.")
     return Study(name, label, text, content, about, drift, nodes, checks)

@@ -1,6 +1,6 @@
 """What changed from one release to another, and what that does to three figures that actuaries know by heart."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import polars as pl
@@ -63,7 +63,7 @@ def side_by_side(before: Table, after: Table) -> pl.DataFrame | None:
         for key in sorted({*old, *new}, key=lambda key: [(part is None, str(type(part)), part) for part in key])
         for a, b in [(old.get(key), new.get(key))]
     ]
-    schema = {
+    schema: dict[str, Any] = {
         **{key: after.frame.schema[key] for key in keys},
         **dict.fromkeys(("before", "after", "change"), pl.Float64),
     }
@@ -100,7 +100,7 @@ def _figures(before: Table, after: Table, drift: Drift) -> Iterator[tuple[str, f
     def rates(table: Table, start: int) -> Any:
         return table.at(range(start, (table.ages[-1] if closed else last) + 1))
 
-    measures = {
+    measures: dict[str, Callable[[Table], Any]] = {
         f"life expectancy at {age}{until}": lambda t: valuation.life_expectancy(rates(t, age)),
         f"annuity at {annuity_age}{until}": lambda t: valuation.annuity_due(rates(t, annuity_age), drift.interest),
         f"term premium per 1,000, {age} to {end}": lambda t: (
