@@ -8,16 +8,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import polars as pl
 import scipy
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, nearest, spans
-from tafelwerk.recipe.registry import Input, method
+from tafelwerk.recipe.registry import Input, check, method
 from tafelwerk.recipe.rows import matching, series_of
 from tafelwerk.recipe.steps.experience import totals
 from tafelwerk.recipe.steps.trend import series_rates
-from tafelwerk.recipe.types import Level, NonNegative, Positive, Where
-from tafelwerk.results import Result
+from tafelwerk.recipe.types import Experience, Level, NonNegative, Period, Positive, Where
+from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import KINDS, Table
 
 _FIGURES = ("exposure", "deaths", "expected", "ratio", "ratio_lower", "ratio_upper")
@@ -190,6 +190,28 @@ def actual_expected(
         "withheld_rows": rows["withheld"].sum(),
     }
     return Result(rows, findings, keys=by)
+
+
+@check(per_sex=False, formula="a year fails if its ratio's upper 99.9 % bound < least * the ratio of all years")
+def complete_years(input: Experience, reference: Period, least: Annotated[float, Field(gt=0, le=1)] = 0.8) -> Verdict:
+    """No calendar year lacks deaths, as it would if the study ran past the extract or deaths were reported late.
+
+    Args:
+        input: The experience, by year.
+        reference: Any table of a similar shape by age. Its level does not matter.
+        least: A year fails if its level of mortality is clearly below this share of that of all years.
+    """
+    result = actual_expected(input, reference, by=["year"], min_deaths=0, level=0.999)
+    years = pl.DataFrame(result.columns).sort("year")
+    short = years.filter(pl.col("ratio_upper") < least * result.findings["total"].get("ratio", 0))
+    if short.is_empty():
+        return Verdict(True, f"None of the {years.height} years lies clearly below {least:.0%} of the mean level.")
+    return Verdict(
+        False,
+        f"Mortality in {spans(short['year'])} lies clearly below {least:.0%} of the mean level. If the records do "
+        "not hold all deaths of that time, narrow the source's `start` and `end`.",
+        short.select("year", "deaths", "expected").to_dicts(),
+    )
 
 
 def _labels(levels: Table, over: str) -> tuple[pl.DataFrame, pl.Series]:
