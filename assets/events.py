@@ -75,7 +75,8 @@ class Run:
         if name in self.assets and not blocking:
             yield dg.MaterializeResult(
                 asset_key=[self.study.name, name],
-                metadata=metadata.measured(outcome, computed=name in self.derivation.computed),
+                metadata=metadata.plotted(self.derivation.plots(name))
+                | metadata.measured(outcome, computed=name in self.derivation.computed),
                 data_version=dg.DataVersion(outcome.table.version[:16]),
             )
         yield from self._report(*outcome.checks)
@@ -97,6 +98,7 @@ class Run:
                     "folder": dg.MetadataValue.path(folder),
                     "report": dg.MetadataValue.path(folder / publishing.REPORT),
                     "changes": dg.MetadataValue.json(release.manifest["changes"] or {}),
+                    **metadata.plotted(self.derivation.plots(RELEASE)),
                 },
                 data_version=dg.DataVersion(str(release.number)),
             )

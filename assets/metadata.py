@@ -10,6 +10,7 @@ import dagster as dg
 from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import Step
+from tafelwerk.report.charts import Plot
 from tafelwerk.tables import KINDS, SEXES
 
 _PREVIEW_ROWS = 10
@@ -80,6 +81,12 @@ def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
     if outcome.findings:
         metadata["findings"] = dg.MetadataValue.json(dict(outcome.findings))
     return metadata
+
+
+def plotted(plots: Sequence[Plot]) -> dict[str, Any]:
+    """The report's plots of a table."""
+    texts = [f"![Plot](data:image/png;base64,{p.png})\n\n**{markdown(p.title)}.** {markdown(p.caption)}" for p in plots]
+    return {"plot": dg.MetadataValue.md("\n\n".join(texts))} if texts else {}
 
 
 def check_result(study: str, check: Check) -> dg.AssetCheckResult:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from tafelwerk.delivery import Delivery, DeliveryError
@@ -14,6 +14,8 @@ from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
 from tafelwerk.recipe.sources import Source, settings
 from tafelwerk.recipe.standard_checks import READABLE
 from tafelwerk.recipe.study import Step, Study, located
+from tafelwerk.report import plots
+from tafelwerk.report.charts import Plot
 from tafelwerk.results import Verdict
 from tafelwerk.store.deliveries import distinct, in_place, listing
 from tafelwerk.store.warehouse import Warehouse
@@ -52,6 +54,7 @@ class Derivation:
         self.inputs: dict[str, Sequence[Delivery]] = {}
         self.outcome = functools.cache(self._outcome)
         self.check = functools.cache(self._check)
+        self.plots = functools.cache(self._plots)
 
     def deliveries(self, source: Source) -> Sequence[Delivery]:
         if source.name not in self.inputs:
@@ -109,6 +112,18 @@ class Derivation:
         if self.warehouse:
             self.warehouse.remember(self.study.name, name, fingerprint, outcome)
         return outcome
+
+    def _plots(self, name: str) -> list[Plot]:
+        """The plots of a source, a step or the release. They are drawn anew only when what they show has changed."""
+        outcomes = {each: self.outcome(each) for each in plots.shown(self.study, name)}
+        shown = [(each, self.fingerprint(each), self.study.nodes[each].publish) for each in outcomes]
+        note = (self.study.name, f"{name}.plots", digest(shown))
+        if self.warehouse and (known := self.warehouse.note(*note)) is not None:
+            return [Plot(**each) for each in known]
+        drawn = plots.plots(self.study, name, outcomes)
+        if self.warehouse:
+            self.warehouse.take_note(*note, [asdict(each) for each in drawn])
+        return drawn
 
     def _check(self, name: str) -> Check:
         step = self.study.checks[name]

@@ -12,6 +12,7 @@ from tafelwerk.project import RECIPE, Project
 from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, plain
+from tafelwerk.report.document import render
 from tafelwerk.store import changes, releases
 from tafelwerk.store.deliveries import Archive
 from tafelwerk.store.lineage import Manifest, as_parquet, lineage_of
@@ -119,10 +120,13 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
             moved = changes.compare(latest.manifest, latest.tables(), manifest, tables, study.drift)
             drift = Check.of(RELEASE, changes.DRIFT, changes.drift_verdict(moved, study.drift))
             manifest |= {"changes": plain(moved), "checks": [*manifest["checks"], dataclasses.asdict(drift)]}
+        outcomes = {name: derivation.outcome(name) for name in study.nodes}
+        plots = {name: derivation.plots(name) for name in (*study.nodes, RELEASE)}
         contents = {
             **{f"{name}.parquet": as_parquet(table, lineage_of(manifest, name)) for name, table in tables.items()},
             **{f"methods/{name}": text for name, text in derivation.project.own_methods.items()},
             RECIPE: study.text,
+            REPORT: render(study, outcomes, manifest, plots),
         }
         release = releases.publish(warehouse.folder, manifest, contents)
     warehouse.prune(study.name, study.nodes)

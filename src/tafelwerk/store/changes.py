@@ -111,6 +111,11 @@ def _figures(before: Table, after: Table, drift: Drift) -> Iterator[tuple[str, f
         yield name + which, float(measure(tables[0])[0]), float(measure(tables[1])[0])
 
 
+def key_figures(table: Table, drift: Drift) -> list[tuple[str, float]]:
+    """The three figures, by name, for one sex's rates."""
+    return [(name, value) for name, value, _ in _figures(table, table, drift)]
+
+
 def _table_change(before: Table | None, after: Table | None, drift: Drift) -> Record:
     if before is None or after is None:
         return {"status": "added" if after else "removed", "figures": []}

@@ -1,0 +1,149 @@
+"""Tables as the series of a chart."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from tafelwerk.methods.arrays import Floats
+from tafelwerk.methods.fit import group_cells
+from tafelwerk.recipe.evaluate import SEX_NAMES
+from tafelwerk.recipe.steps.experience import crude_rates
+from tafelwerk.report import wording
+from tafelwerk.report.charts import Series
+from tafelwerk.tables import Table
+
+#: More lines than this in one panel cannot be told apart.
+MOST_LINES = 6
+
+
+def floats(column: pl.Series) -> Floats:
+    """A column as numbers, with NaN for a blank."""
+    return np.asarray(column.cast(pl.Float64, strict=False).to_numpy(), np.float64)
+
+
+def is_number(table: Table, column: str) -> bool:
+    return column in table.frame.columns and table.frame[column].dtype.is_numeric() and table.frame[column].count() > 0
+
+
+def by_sex(table: Table) -> dict[str, Table]:
+    """The table's panels, by their titles."""
+    if "sex" not in table.keys or table.frame["sex"].dtype != pl.String or not table.sexes:
+        return {"": table}
+    return {SEX_NAMES[sex]: table.where(sex=sex) for sex in table.sexes}
+
+
+def beside(table: Table, title: str) -> list[Table]:
+    """What another table has for a panel. A unisex table goes with each sex, and each sex with a unisex panel."""
+    parts = by_sex(table)
+    if title in parts:
+        return [parts[title]]
+    if title == SEX_NAMES["u"]:
+        return [replace(part, name=f"{table.name}, {sex.lower()}") for sex, part in parts.items()]
+    return [parts[SEX_NAMES["u"]]] if SEX_NAMES["u"] in parts else []
+
+
+def spread(values: Sequence[Any], most: int) -> list[Any]:
+    """Some of these values, from one end to the other: round ones if they are a run of years."""
+    if len(values) <= most:
+        return list(values)
+    if all(isinstance(value, int) for value in values) and values[-1] - values[0] == len(values) - 1 > 2 * most:
+        for step in (5, 10, 20, 25, 50):
+            if most // 2 <= len(chosen := [value for value in values if value % step == 0]) <= most:
+                return chosen
+    return [values[position] for position in np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
+
+
+def groups(table: Table, axis: str) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """The keys that tell a panel's curves apart, and all their combinations."""
+    keys = [key for key in table.keys if key not in ("sex", axis) and table.frame[key].n_unique() > 1]
+    return keys, list(dict.fromkeys(table.frame[:, keys].rows())) if keys else [()]
+
+
+def chosen_groups(table: Table, axis: str, most: int = MOST_LINES) -> list[dict[str, Any]]:
+    keys, combinations = groups(table, axis)
+    if len(keys) == 1:
+        return [{keys[0]: value} for value in spread([each[0] for each in combinations], most)]
+    return [dict(zip(keys, each, strict=True)) for each in spread(combinations, most)]
+
+
+def rows_of(table: Table, group: dict[str, Any]) -> pl.DataFrame:
+    frame = table.frame
+    for key, value in group.items():
+        frame = frame.filter(frame[key].is_null() if value is None else frame[key] == value)
+    return frame
+
+
+def group_label(table: Table, group: dict[str, Any]) -> str:
+    if table.kind == "select" and group.get("policy_year") == table.frame["policy_year"].max() and len(group) == 1:
+        return "ultimate"
+    names = {"birth_year": "born ", "year": ""}
+    return ", ".join(
+        (
+            ""
+            if isinstance(value, str) and (len(group) == 1 or key == "product")
+            else names.get(key, key.replace("_", " ") + " ")
+        )
+        + wording.key_text(key, value)
+        for key, value in group.items()
+    )
+
+
+def curve(label: str, frame: pl.DataFrame, axis: str, column: str, scale: float = 1, style: Any = "line") -> Series:
+    """A column along an axis, with its bounds if the table has them."""
+    frame = frame.filter(frame[axis].is_not_null())
+    x = floats(frame[axis])
+    order = np.argsort(x, kind="stable")
+    names = [column, f"{column}_lower", f"{column}_upper"]
+    y, *bounds = (scale * floats(frame[name])[order] for name in (names if {*names} <= {*frame.columns} else names[:1]))
+    return Series(label, x[order], y, style, *bounds)
+
+
+def curves(table: Table, axis: str, column: str, scale: float = 1, most: int = MOST_LINES) -> list[Series]:
+    """A curve for each of some of the table's groups, under the table's name."""
+    return [
+        curve(
+            ", ".join(filter(None, (table.name, group_label(table, group)))), rows_of(table, group), axis, column, scale
+        )
+        for group in chosen_groups(table, axis, most)
+    ]
+
+
+def within(series: Series, first: float, last: float) -> Series:
+    keep = (series.x >= first) & (series.x <= last)
+    lower, upper = (None if side is None else side[keep] for side in (series.lower, series.upper))
+    return replace(series, x=series.x[keep], y=series.y[keep], lower=lower, upper=upper)
+
+
+def ratio(label: str, series: Series, base: Series) -> Iterator[Series]:
+    """One curve of rates in per cent of another, if they meet. A closing rate of 1 says nothing about the two."""
+    x, ours, theirs = np.intersect1d(series.x, base.x, return_indices=True)
+    top, bottom = series.y[ours], base.y[theirs]
+    if (keep := (bottom > 0) & (bottom < 1) & (top < 1)).any():
+        yield Series(label, x[keep], 100 * top[keep] / bottom[keep])
+
+
+def observed(table: Table) -> pl.DataFrame | None:
+    """One sex's crude rates by age with their bounds, or None without exposure."""
+    if table.kind == "crude" and len(table.keys) == 2 and {"q_lower", "q_upper"} <= set(table.frame.columns):
+        return table.frame if table.frame.height else None
+    if not table.frame["exposure"].sum() or ("exposure" not in table.meta and table.kind != "crude"):
+        return None
+    counts = [name for name in ("exposure", "initial_exposure", "deaths") if name in table.frame.columns]
+    rates = crude_rates(replace(table, frame=table.frame[:, [*table.keys, *counts]])).columns
+    assert isinstance(rates, pl.DataFrame)
+    return rates
+
+
+def deviations(crude: pl.DataFrame, rates: Series) -> Iterator[Series]:
+    """Standardised deviations of the deaths from these rates, with thin ages pooled as in the tests of fit."""
+    x, ours, theirs = np.intersect1d(floats(crude["age"]), rates.x, return_indices=True)
+    lives, deaths, q = floats(crude["exposure"])[ours], floats(crude["deaths"])[ours], rates.y[theirs]
+    if not (keep := (lives > 0) & (q > 0) & (q < 1)).any():
+        return
+    x, lives, deaths, q = x[keep], lives[keep], deaths[keep], q[keep]
+    group = group_cells(lives * q)
+    z = np.bincount(group, deaths - lives * q) / np.sqrt(np.bincount(group, lives * q * (1 - q)))
+    yield Series("", np.bincount(group, x) / np.bincount(group), z, "bars")

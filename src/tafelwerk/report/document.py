@@ -1,0 +1,181 @@
+"""A release's report: one HTML file that needs nothing else."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from tafelwerk.recipe.evaluate import SEX_NAMES
+from tafelwerk.recipe.outcome import Check, Outcome
+from tafelwerk.recipe.sources import Source
+from tafelwerk.recipe.steps.experience import summed
+from tafelwerk.recipe.study import RELEASE, Step, Study
+from tafelwerk.report import grids, sections, wording
+from tafelwerk.report.charts import Plot
+from tafelwerk.report.grids import Grid
+from tafelwerk.report.plots import REFERENCES
+from tafelwerk.store.changes import key_figures
+from tafelwerk.tables import KINDS, Table
+
+#: A table of figures with a column that ends like one of these belongs with the premiums.
+_VALUATION = ("premium", "annuity", "reserve", "life_expectancy")
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(wording=wording, offending=sections.offending, SEX_NAMES=SEX_NAMES)
+    return environment.get_template("report.html")
+
+
+def _margins(study: Study, outcomes: Mapping[str, Outcome]) -> list[tuple[Step, str]]:
+    """Each step that found or applied a margin, with its size."""
+    found = []
+    for name, node in study.nodes.items():
+        if not isinstance(node, Step):
+            continue
+        table, findings = outcomes[name].table, sections.per_sex(outcomes[name].findings)
+        sizes = {key: values for key, values in findings.items() if key.endswith("margin")}
+        if table.kind == "margin":
+            ranges = {sex: table.where(sex=sex).frame["margin"].to_numpy() for sex in table.sexes}
+            sizes = {"margin": {sex: sorted({float(m.min()), float(m.max())}) for sex, m in ranges.items()}}
+        parts = []
+        for key, values in sizes.items():
+            texts = {sex: wording.figure(key, value) for sex, value in values.items()}
+            if len(set(texts.values())) > 1:
+                texts = {"": ", ".join(f"{SEX_NAMES[sex].lower()} {text}" for sex, text in texts.items())}
+            parts.append(f"{key.removesuffix('margin').replace('_', ' ')}{next(iter(texts.values()))}")
+        if parts:
+            side = {"death": " (raises q)", "survival": " (lowers q)"}.get(str(node.parameters.get("cover")), "")
+            found.append((node, "; ".join(parts) + side))
+    return found
+
+
+def _key_figures(study: Study, tables: Sequence[Table]) -> Grid | None:
+    figures: dict[tuple[str, str], dict[str, float]] = {}
+    for table in tables:
+        if table.kind in ("period", "generation", "select") and table.keys == KINDS[table.kind].keys:
+            for sex in table.sexes:
+                for name, value in key_figures(table.where(sex=sex), study.drift):
+                    figures.setdefault((table.name, name), {})[sex] = value
+    sexes = [sex for sex in SEX_NAMES if any(sex in values for values in figures.values())]
+    rows, last = [], ""
+    for (table_name, name), values in figures.items():
+        cells = (f"{values[sex]:,.3f}" if sex in values else "" for sex in sexes)
+        rows.append([table_name * (table_name != last), name, *cells])
+        last = table_name
+    header = ["Table", "Figure", *(SEX_NAMES[sex] for sex in sexes)]
+    return Grid(header, rows, [True, True, *[False] * len(sexes)]) if rows else None
+
+
+def _effects(changes: Mapping[str, Any] | None) -> Grid | None:
+    """What the changes do to each table's key figures."""
+    if not changes:
+        return None
+    rows = [
+        [
+            name,
+            SEX_NAMES[f["sex"]],
+            f["figure"],
+            f"{f['before']:,.3f}",
+            f"{f['after']:,.3f}",
+            f"{100 * f['change']:+.2f}",
+        ]
+        for name, table in changes["tables"].items()
+        for f in table["figures"]
+    ]
+    header = ["Table", "Sex", "Figure", f"Release {changes['since']}", "Now", "Change (%)"]
+    title = f"The effect, at {wording.percent(changes['interest'])} interest"
+    return Grid(header, rows, [True] * 3 + [False] * 3, title=title) if rows else None
+
+
+def _full_tables(tables: Sequence[Table]) -> Iterator[Grid]:
+    plain = [t for t in tables if t.kind in ("period", "trend", "margin") and t.keys == KINDS[t.kind].keys]
+    yield from map(grids.in_blocks, grids.by_age(plain))
+    for table in tables:
+        if table in plain:
+            continue
+        if table.kind in ("generation", "select") and table.keys == KINDS[table.kind].keys:
+            yield from grids.crossed(table, table.keys[1])
+            continue
+        title = table.name
+        if table.kind == "experience":
+            # The cells of further dimensions may be small enough to point at a person.
+            title += ", summed by sex and age" * (len(table.keys) > 2)
+            counts = [name for name in ("exposure", "initial_exposure", "deaths") if name in table.frame.columns]
+            table = summed(replace(table, frame=table.frame[:, [*table.keys, *counts]]))
+        elif table.kind == "age_shift":
+            table = replace(table, frame=table.frame[:, [*table.keys, "shift"]])
+        for grid in grids.of_table(table, grids.MOST_ROWS if table.frame.height <= grids.MOST_ROWS else 120):
+            note = grid.note and f"{grid.note} The published file holds all."
+            yield grids.in_blocks(replace(grid, title=title, note=note))
+
+
+def _comparisons(study: Study, checks: Sequence[Check]) -> list[tuple[Check, Step, Source]]:
+    """The recipe's checks that hold a table against a source."""
+    return [
+        (check, step, source)
+        for check in checks
+        if (step := study.checks.get(check.name)) and step.inputs[0] == check.table
+        for source in [study.nodes[name] for name in step.inputs[1:2]]
+        if isinstance(source, Source)
+    ]
+
+
+def render(
+    study: Study, outcomes: Mapping[str, Outcome], manifest: Mapping[str, Any], plots: Mapping[str, Sequence[Plot]]
+) -> bytes:
+    """The report. `plots` are those of each source and step, and of the release."""
+    checks = [Check(**check) for check in manifest["checks"]]
+    comparisons = _comparisons(study, checks)
+    compared = [check for check, *_ in comparisons]
+    feeding = {name for node in study.nodes.values() for name in node.inputs}
+    data: list[sections.Section] = []
+    for_checks: list[sections.Section] = []
+    steps, valuation = [], []
+    for name, node in study.nodes.items():
+        own = [check for check in checks if check.table == name and check not in compared]
+        section = sections.section(node, outcomes[name], own, plots[name])
+        if isinstance(node, Source):
+            idle = name not in feeding and not node.publish and not section.checks and not plots[name]
+            (for_checks if idle else data).append(section)
+        elif node.kind == "values" and any(column.endswith(_VALUATION) for column in section.table.frame.columns):
+            valuation.append(section)
+        else:
+            steps.append(section)
+    published = [outcomes[name].table for name in study.published]
+    overview = [plot for plot in plots[RELEASE] if plot.title != REFERENCES]
+    return (
+        _template()
+        .render(
+            study=study,
+            manifest=manifest,
+            published=published,
+            overview=overview or [plot for name in study.published for plot in plots[name]][:1],
+            checks=checks,
+            routine=sum(check.name in sections.ROUTINE for check in checks),
+            warnings=[check for check in checks if not check.passed],
+            drift=[check for check in checks if check.table == RELEASE],
+            margins=_margins(study, outcomes),
+            effects=_effects(manifest["changes"]),
+            data=data,
+            steps=steps,
+            valuation=valuation,
+            for_checks=for_checks,
+            comparisons=comparisons,
+            parameters=sections.parameters,
+            against=[plot for plot in plots[RELEASE] if plot.title == REFERENCES],
+            key_figures=_key_figures(study, published),
+            tables=list(_full_tables(published)),
+        )
+        .encode("utf-8", "replace")
+    )

@@ -1,0 +1,185 @@
+"""Tables laid out for reading: each cell as text, the sexes side by side."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from tafelwerk.recipe.evaluate import SEX_NAMES
+from tafelwerk.report import wording
+from tafelwerk.report.curves import by_sex, spread
+from tafelwerk.tables import KINDS, Table
+
+#: Columns of figures that fit across a printed page, and rows that a step's excerpt and a published table may have.
+MOST_COLUMNS, EXCERPT_ROWS, MOST_ROWS = 10, 30, 2000
+MOST_CELLS = 100_000
+#: In characters.
+PAGE_WIDTH = 108
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    #: For each column, whether it holds text and so is set to the left.
+    text: Sequence[bool]
+    #: A line above the header: titles, each with the number of columns that it spans.
+    spans: Sequence[tuple[str, int]] = ()
+    title: str = ""
+    note: str = ""
+    #: Too large for print, and folded away on the screen.
+    folded: bool = False
+    #: The columns at which a further block starts; see `in_blocks`.
+    breaks: Sequence[int] = ()
+
+
+def _formatter(name: str, values: Iterable[Any], *, key: bool = False) -> tuple[str, Callable[[Any], str], bool]:
+    """A column's heading, how to write its cells, and whether they are text."""
+    known = [value for value in values if value is not None]
+    heading, numbers = wording.label(name), all(type(value) in (int, float) for value in known)
+    if key:
+        return heading, lambda value: wording.key_text(name, value), not numbers
+    if not numbers or all(type(value) is int for value in known):
+        return heading, lambda value: wording.figure(name, value), not numbers
+    scale = 100 if wording.is_share(name) else 1
+    decimals = wording.decimals_for(name, (scale * value for value in known))
+
+    def cell(value: float | None) -> str:
+        if value is None:
+            return wording.BLANK
+        if 0 < abs(value) < 1e-10 > max(map(abs, known)):
+            return f"{scale * value:.2g}"
+        return f"{round(scale * value, decimals) + 0.0:,.{decimals}f}"
+
+    return heading + " (%)" * (scale > 1), cell, False
+
+
+def of_records(records: Sequence[Mapping[str, Any]], keys: Sequence[str] = (), title: str = "") -> Grid:
+    """A row for each record. `keys` are written as they are."""
+    names = list(dict.fromkeys(name for record in records for name in record))
+    columns = {name: _formatter(name, (r.get(name) for r in records), key=name in keys) for name in names}
+    rows = [[cell(record.get(name)) for name, (_, cell, _) in columns.items()] for record in records]
+    return Grid([each[0] for each in columns.values()], rows, [each[2] for each in columns.values()], title=title)
+
+
+def _side_by_side(
+    keys: Sequence[str], columns: Sequence[tuple[str, str, dict[Any, str]]], order: Iterable[Any]
+) -> Grid:
+    """Columns, each as its group's title, its heading and its cells by key."""
+    order = list(order)
+    formats = [_formatter(key, (row[n] for row in order), key=True) for n, key in enumerate(keys)]
+    rows = [
+        [*(cell(part) for (_, cell, _), part in zip(formats, key, strict=True)), *(c.get(key, "") for *_, c in columns)]
+        for key in order
+    ]
+    spans = [(title, len(list(run))) for title, run in itertools.groupby(title for title, *_ in columns)]
+    return Grid(
+        [*(each[0] for each in formats), *(heading for _, heading, _ in columns)],
+        rows,
+        [*(each[2] for each in formats), *[False] * len(columns)],
+        [*([("", len(keys))] if keys else []), *spans] if any(title for title, _ in spans) else (),
+    )
+
+
+def _cells(table: Table, part: Table, keys: Sequence[str], column: str) -> tuple[str, dict[Any, str]]:
+    heading, cell, _ = _formatter(column, table.frame[column].to_list())
+    rows = part.frame[:, list(keys)].rows() if keys else [()] * part.frame.height
+    return heading, {key: cell(value) for key, value in zip(rows, part.frame[column].to_list(), strict=True)}
+
+
+def of_table(table: Table, most: int) -> list[Grid]:
+    """Any table, or `most` rows spread over it. Its columns continue in further grids."""
+    frame, keys = table.frame, [key for key in table.keys if key != "sex"]
+    bands = {key: f"{key}_to" for key in keys if f"{key}_to" in frame.columns}
+    flagged = "withheld" in frame.columns and frame["withheld"].dtype == pl.Boolean
+    values = [name for name in frame.columns if name not in (*table.keys, *bands.values(), "withheld" * flagged)]
+    parts = by_sex(table)
+    if (
+        len(values) * len(parts) > MOST_COLUMNS
+        or sum(p.frame.height for p in parts.values()) < frame.height
+        or not keys
+    ):
+        parts, keys = {"": table}, list(table.keys)
+    every = list(dict.fromkeys(frame[:, keys].rows())) if keys else [()]
+    if len(parts) > 1:
+        every = frame[:, keys].unique(maintain_order=True).sort(pl.nth(range(len(keys))), nulls_last=True).rows()
+    elif "sex" in keys:
+        rank = {sex: position for position, sex in enumerate(SEX_NAMES)}
+        every.sort(key=lambda row: rank.get(row[keys.index("sex")], 3))
+    order = spread(every, most)
+    if len(keys) == 1 and len(every) > most:
+        order = [(value,) for value in spread([row[0] for row in every], most)]
+    columns = []
+    for title, part in parts.items():
+        hidden = part.frame.filter(part.frame["withheld"])[:, keys].rows() if flagged and keys else []
+        for position, name in enumerate(values):
+            heading, cells = _cells(table, part, keys, name)
+            columns.append((title, heading, cells | dict.fromkeys(hidden, "" if position else "withheld")))
+    note = f"An excerpt: {len(order):,} of {len(every):,} rows." * (len(order) < len(every))
+    pages = -(-len(columns) // MOST_COLUMNS) or 1
+    size = -(-len(columns) // pages) or 1
+    grids = [_side_by_side(keys, columns[n : n + size], order) for n in range(0, len(columns) or 1, size)]
+    for key, end in bands.items():
+        ends, position = dict(zip(frame[:, keys].rows(), frame[end], strict=True)), keys.index(key)
+        for grid in grids:
+            for row, at in zip(grid.rows, order, strict=True):
+                if isinstance(row, list) and ends[at] != at[position]:
+                    row[position] += "+" if ends[at] is None else f"\N{EN DASH}{wording.key_text(key, ends[at])}"
+    return [*grids[:-1], replace(grids[-1], note=note)]
+
+
+def by_age(tables: Sequence[Table]) -> list[Grid]:
+    """Tables with one value for each sex and age, side by side."""
+    grids = []
+    per_grid = max(1, MOST_COLUMNS // max((len(table.sexes) for table in tables), default=1))
+    for start in range(0, len(tables), per_grid):
+        chosen, columns = tables[start : start + per_grid], []
+        for table in chosen:
+            for title, part in by_sex(table).items():
+                heading, cells = _cells(table, part, ["age"], KINDS[table.kind].values[0])
+                columns.append((f"{table.name}: {heading}", title, cells))
+        grids.append(_side_by_side(["age"], columns, sorted({key for *_, cells in columns for key in cells})))
+    return grids
+
+
+def crossed(table: Table, across: str) -> list[Grid]:
+    """Rates with a row for each age and a column for each year of birth or policy year, for each sex."""
+    grids, parts = [], by_sex(table)
+    for title, part in parts.items():
+        _, cells = _cells(table, part, [across, "age"], "q")
+        split: dict[Any, dict[Any, str]] = {}
+        for (value, age), text in cells.items():
+            split.setdefault(value, {})[age,] = text
+        ages, last = sorted({(age,) for _, age in cells}), max(split)
+        heading = f"q by {wording.label(across).lower()}"
+
+        def grid(
+            values: Sequence[Any], split: Any = split, last: Any = last, ages: Any = ages, top: str = heading
+        ) -> Grid:
+            names = {value: "ultimate" if table.kind == "select" and value == last else str(value) for value in values}
+            return _side_by_side(["age"], [(top, name, split[value]) for value, name in names.items()], ages)
+
+        name, some = f"{table.name}, {title.lower()}", spread(list(split), MOST_COLUMNS)
+        note = f"{len(some)} of the {len(split)} columns. The published file holds all." * (len(some) < len(split))
+        grids.append(replace(grid(some), title=name, note=note))
+        if note and table.frame.height <= MOST_CELLS:
+            grids.append(replace(grid(list(split)), title=f"{name}: all {len(split)} columns", folded=True))
+    return grids
+
+
+def in_blocks(grid: Grid) -> Grid:
+    """A long and narrow grid, cut into blocks that stand side by side."""
+    width = len(grid.header)
+    longest = [max(len(row[n]) for row in grid.rows) if grid.rows else 0 for n in range(width)]
+    words = [max(map(len, title.split()), default=0) for title in grid.header]
+    characters = sum(max(pair) + 2 for pair in zip(longest, words, strict=True)) + 2
+    blocks = min(PAGE_WIDTH // characters, -(-len(grid.rows) // 24), 3)
+    if blocks < 2 or grid.folded:
+        return grid
+    height = -(-len(grid.rows) // blocks)
+    padded = [*grid.rows, *[[""] * width] * blocks]
+    rows = [[cell for block in range(blocks) for cell in padded[block * height + n]] for n in range(height)]
+    header, text, spans = [*grid.header] * blocks, [*grid.text] * blocks, [*grid.spans] * blocks
+    return replace(grid, header=header, rows=rows, text=text, spans=spans, breaks=range(width, blocks * width, width))
