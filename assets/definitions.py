@@ -14,6 +14,9 @@ from . import metadata
 from .jobs import launched_session, study_definitions
 from .sensor import deliveries_sensor
 
+#: The UI shows every event. The terminal gets only what a run has to say.
+_console = dg.colored_console_logger.configured({"log_level": "INFO"})
+
 
 def _broken(folder: str, error: TafelwerkError) -> dg.Definitions:
     """An invalid recipe shows as one asset that tells its fault, and the other studies go on."""
@@ -29,15 +32,15 @@ def _broken(folder: str, error: TafelwerkError) -> dg.Definitions:
 def build_definitions(root: Path) -> dg.Definitions:
     project = Project(root.resolve())
     loaded = watching.definitions_signature(project)
-    studies, parts = [], [dg.Definitions(executor=dg.in_process_executor)]
+    studies, parts = [], [dg.Definitions(executor=dg.in_process_executor, loggers={"console": _console})]
     for name in project.studies:
         try:
             study = project.study(name)
+            parts.append(study_definitions(project, study, launched_session(project.root, name)))
         except TafelwerkError as error:
             parts.append(_broken(name, error))
         else:
             studies.append(study)
-            parts.append(study_definitions(project, study, launched_session(project.root, name)))
     merged = dg.Definitions.merge(*parts)
     sensors = [deliveries_sensor(project.root, studies, merged, loaded)] if studies else []
     return dg.Definitions.merge(merged, dg.Definitions(sensors=sensors))

@@ -1,9 +1,9 @@
 """Refresh a study when its files have changed and come to rest."""
 
 import json
-import time
 from collections.abc import Sequence
 from pathlib import Path
+from time import time as now
 
 import dagster as dg
 
@@ -34,16 +34,16 @@ def deliveries_sensor(
         project = Project(root)
         if watching.definitions_signature(project) != loaded:
             return dg.SensorResult(skip_reason="A recipe has changed. Waiting for the code location to be reloaded.")
-        cursor, requests, now = json.loads(context.cursor or "{}"), [], time.time()
+        cursor, requests = json.loads(context.cursor or "{}"), []
         for study in studies:
             signature = watching.study_signature(project, study)
             if cursor.get(study.name, {}).get("signature") != signature:
-                cursor[study.name] = {"signature": signature, "since": now, "asked": False}
+                cursor[study.name] = {"signature": signature, "since": now(), "asked": False}
             seen = cursor[study.name]
             # A study with only fixed inputs waits for its first run.
             watched = any(s.spec.folder for s in study.sources) or releases.numbers(project.warehouse, study.name)
             due = watched and not seen["asked"] and signature != watching.released_signature(project, study)
-            if due and now - seen["since"] >= QUIET:
+            if due and now() - seen["since"] >= QUIET:
                 seen["asked"] = True
                 requests.append(dg.RunRequest(job_name=job_name(study.name), tags={SIGNATURE_TAG: signature}))
         return dg.SensorResult(requests, None if requests else "No study is due.", json.dumps(cursor))

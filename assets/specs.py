@@ -1,8 +1,11 @@
 """A recipe's sources, steps and checks as Dagster's specifications."""
 
+from collections import Counter
+
 import dagster as dg
 
 from tafelwerk.derivation import node_version
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.project import Project
 from tafelwerk.recipe.evaluate import check_spec
 from tafelwerk.recipe.sources import Source
@@ -71,6 +74,15 @@ def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
 def check_specs(study: Study) -> list[dg.AssetCheckSpec]:
     checks = [(name, spec) for name, node in study.nodes.items() for spec in own_checks(node)]
     checks += [(step.inputs[0], check_spec(step)) for step in study.checks.values()]
+    checks.append((RELEASE, DRIFT))
+    # Dagster names a check's output after its asset and itself, and those names must differ from every other.
+    outputs = Counter([*study.nodes, *(f"{table}_{spec.name}" for table, spec in checks)])
+    for table, spec in checks:
+        if outputs[joined := f"{table}_{spec.name}"] > 1:
+            raise TafelwerkError(
+                f"{study.label}: Dagster needs the name '{joined}' for the check '{spec.name}' on '{table}'. "
+                "Rename the step or check that spells the same."
+            )
     return [
         dg.AssetCheckSpec(
             spec.name,
@@ -78,5 +90,5 @@ def check_specs(study: Study) -> list[dg.AssetCheckSpec]:
             description=metadata.markdown(spec.description),
             blocking=spec.blocking,
         )
-        for table, spec in [*checks, (RELEASE, DRIFT)]
+        for table, spec in checks
     ]

@@ -143,8 +143,10 @@ def test_the_checkout_is_a_valid_code_location():
 
 def test_an_invalid_recipe_does_not_take_the_other_studies_down(tmp_path):
     write_study(start(tmp_path), RECIPE.replace("smoothing", "smothing"), name="broken")
+    write_study(tmp_path, RECIPE.replace("steps.first_order", "steps.second_order_runs"), name="clash")
     specs = {spec.key.to_user_string(): spec for spec in build_definitions(tmp_path).resolve_all_asset_specs()}
     assert "Did you mean 'smoothing'" in specs["invalid_broken/recipe"].description
+    assert "Rename the step" in specs["invalid_clash/recipe"].description
     assert "study/release" in specs
 
 
