@@ -80,9 +80,8 @@ def entry(declaration: Declaration) -> Iterator[str]:
     if declaration.role == "check":
         facts = ["Blocks by default." if declaration.blocking else "Warns by default."]
     else:
-        facts = [
-            f"Gives a table of {'the same kind as its input' if declaration.output == SAME else f'kind *{declaration.output}*'}."
-        ]
+        kind = "its input's kind" if declaration.output == SAME else f"kind *{declaration.output}*"
+        facts = [f"Gives a table of {kind}."]
     facts += [] if declaration.per_sex else ["Takes all sexes at once."]
     if declaration.checks:
         named = [f"`{spec.name}`" + " (blocks)" * spec.blocking for spec in declaration.checks]
@@ -98,7 +97,7 @@ def page() -> Iterator[str]:
     declarations = sorted(built_in().values(), key=lambda each: (topic(each), each.name))
     methods = [each for each in declarations if each.role == "method"]
     yield "# Recipe and method reference"
-    yield "Generated from the declarations by `python docs/build_reference.py`. [Recipes](recipes.md) explains the form."
+    yield "Generated from the declarations by `python docs/build_reference.py`. See also [recipes](recipes.md)."
     yield "## Kinds of table"
     yield table(
         ["Kind", "Keys", "Values", "Holds"],

@@ -107,4 +107,7 @@ outside = "keep"
     assert young["error"].max() <= LAST_PLACE
     assert (old["error"] / old["q_second_order"]).max() <= 0.0015
     joins = study.outcome("spliced").findings
-    assert (joins["m"]["suggested_joins"][:2], joins["f"]["suggested_joins"][:2]) == ([21, 72], [18, 73])
+    assert (joins["m"]["suggested_joins"][:2], joins["f"]["suggested_joins"]) == ([21, 72], [17, 73, 93])
+    # The paper joins women at 18, which gives the same table: at 17 the two rates are equal to six decimals.
+    at_17 = {round(study.outcome(name).table.where(sex="f").at([17])[0], 6) for name in ("population", "graduated")}
+    assert at_17 == {0.000231}
