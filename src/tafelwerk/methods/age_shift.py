@@ -17,7 +17,7 @@ _TIE = 1e-12
 
 
 def _locate(curve: Floats, first_age: int, age: int, target: float) -> tuple[Floats, int, int]:
-    """The stretch around an age over which a curve rises strictly, its first age, and the last step not above target."""
+    """The stretch around an age where a curve rises strictly, its first age, and its last step not above target."""
     last_age = first_age + curve.size - 1
     if not first_age <= age <= last_age:
         raise TafelwerkError(f"The base table has no rate below 1 at age {age}. Narrow the ages, or extend it.")

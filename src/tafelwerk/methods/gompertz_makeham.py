@@ -21,7 +21,7 @@ _POINTS, _WEIGHTS = np.linspace(0, 1, 5), np.array([7, 32, 12, 32, 7]) / 90
 
 
 def _terms(ages: Floats, count: int) -> Floats:
-    return chebyshev.chebvander((ages - 70) / 50, max(count - 1, 0))[..., :count]
+    return np.asarray(chebyshev.chebvander((ages - 70) / 50, max(count - 1, 0))[..., :count], dtype=np.float64)
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ def _spent_on_total(q: Floats, lives: Floats, bases: Sequence[Floats], scale: Sc
     by_cause = [np.hstack([row[j, :, np.newaxis] * basis for j, basis in enumerate(bases)]) for row in slopes]
     summed = np.sum(by_cause, axis=0)
     design = np.vstack([*by_cause, summed]) * np.sqrt(lives / _shares(q)).reshape(-1, 1)
-    leverage = np.linalg.solve(np.linalg.qr(design, "r").T, summed.T) ** 2
+    leverage = np.linalg.solve(np.linalg.qr(design).R.T, summed.T) ** 2
     return float(leverage.sum(axis=0) @ (lives / (total * (1 - total))))
 
 
@@ -103,7 +103,7 @@ def _maximise(x: Floats, deaths: Floats, lives: Floats, bases: Sequence[Floats],
 
     def rates(coefficients: Floats) -> Floats:
         curves = (design @ coefficients).reshape(causes, -1)
-        return curves if scale == "q" else scipy.special.softmax(np.vstack([curves, 0 * x]), axis=0)[:-1]
+        return np.asarray(curves if scale == "q" else scipy.special.softmax(np.vstack([curves, 0 * x]), axis=0)[:-1])
 
     level = deaths.sum(axis=1) / (lives.sum() + 1)
     start = level if scale == "q" else np.log(level / (1 - level.sum()))

@@ -30,6 +30,8 @@ def validate(model: type[Model], values: Mapping[str, Any], *, also: Iterable[st
             message = f"key '{key}' has an unknown entry '{fault['loc'][-1]}'."
         elif fault["type"] == "missing" and len(fault["loc"]) == 1:
             message = f"the key '{key}' is missing. {model.model_fields[key].description or 'Add it.'}"
+        elif fault["type"] == "missing" and isinstance(fault["loc"][-1], str):
+            message = f"key '{key}' lacks the entry '{fault['loc'][-1]}'. Add it."
         else:
             reasons = dict.fromkeys(f["msg"] for f in explained or faults if f["loc"][:1] == fault["loc"][:1])
             reason = "; or ".join(reasons).removeprefix("Value error, ").rstrip(".?")

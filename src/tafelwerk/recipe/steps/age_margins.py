@@ -11,7 +11,7 @@ from tafelwerk.methods import age_margins
 from tafelwerk.methods.margins import safety_level
 from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.weights import lives_at
-from tafelwerk.recipe.types import Ages, Level, Lives, NonNegative, Period, Positive, span
+from tafelwerk.recipe.types import Age, Ages, Level, Lives, NonNegative, Period, Positive, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 
 
@@ -66,15 +66,22 @@ def margin_by_age(
 
 
 @method("margin", formula="q s = (c0 + c1 x + c2 x^2 + ...) / e(x), with e the curtate life expectancy")
-def margin_by_expectancy(input: Period, coefficients: Annotated[list[float], Field(min_length=1)]) -> Result:
+def margin_by_expectancy(
+    input: Period, coefficients: Annotated[list[float], Field(min_length=1)], fade_from: Age | None = None
+) -> Result:
     """A loading over life expectancy, which rises with age as an amount and falls as a share of q.
 
     Args:
         input: The second-order table, ending with q = 1.
         coefficients: The polynomial in the age, from the constant up. The 2001 CSO has `[0.0056, -0.00016, 0.000008]`.
+        fade_from: From this age, the loading falls linearly to 0 at the closing age. The 2001 CSO has 100.
     """
     x, q = input.ages, input.at(input.ages)
     loading = age_margins.expectancy_loading(x, q, coefficients)
+    if fade_from is not None:
+        if not x[0] <= fade_from < x[-1]:
+            raise TafelwerkError(f"`fade_from` must be one of the ages {spans(x[:-1])}.")
+        loading[fade_from - x[0] :] = np.linspace(loading[fade_from - x[0]], 0, x[-1] - fade_from + 1)
     if (loading < 0).any():
         raise TafelwerkError(f"the loading is negative at age {spans(x[loading < 0])}. Check the coefficients' signs.")
     if not q.all():

@@ -63,7 +63,7 @@ def override_rates(input: Annotated[Table, Input("crude", "period")], rates: lis
     ]
     frame = input.frame
     for rate in rates:
-        changes = {name: pl.lit(None) for name in ("q_lower", "q_upper") if name in frame.columns}
+        changes: dict[str, pl.Expr] = {name: pl.lit(None) for name in ("q_lower", "q_upper") if name in frame.columns}
         changes["q"] = pl.lit(rate.q)
         if input.kind == "crude":
             changes["deaths"] = pl.col("exposure") * rate.q
