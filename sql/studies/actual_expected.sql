@@ -32,11 +32,8 @@ WITH grouped AS (
 
 sums AS (
     SELECT
-{% for key in keys %}
-        {{ key }},
-{% if key in bands %}
-        {{ key }}_to,
-{% endif %}
+{% for label in labels %}
+        {{ label }},
 {% endfor %}
 {% if amounts %}
         {{ total("amount_exposure") }} AS amount_exposure,
@@ -78,11 +75,8 @@ figures AS (
 )
 
 SELECT
-{% for key in keys %}
-    {{ key }},
-{% if key in bands %}
-    {{ key }}_to,
-{% endif %}
+{% for label in labels %}
+    {{ label }},
 {% endfor %}
 {% for figure in figures %}
     CASE WHEN NOT withheld THEN {{ figure }} END AS {{ figure }},

@@ -43,7 +43,7 @@ def graduate_ratio(
     if actual.ndim != 1 or actual.shape != standard.shape or not 0 <= first <= last < actual.size:
         raise TafelwerkError("Give actual and expected deaths for each age, and two positions among them.")
     cell = np.clip(np.arange(actual.size), first, last) - first
-    actual, standard = np.bincount(cell, actual), np.bincount(cell, standard)
+    actual, standard = (np.bincount(cell, each).astype(np.float64) for each in (actual, standard))
     if not actual.any() or actual[standard == 0].any():
         raise TafelwerkError("A ratio needs deaths, and expected deaths wherever there are actual ones.")
     raw = np.divide(actual, standard, out=np.zeros(actual.size), where=standard > 0)

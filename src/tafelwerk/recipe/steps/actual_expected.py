@@ -163,13 +163,15 @@ def actual_expected(
     _refuse_unmatched(cells, reference)
 
     amounts = "amount_deaths" in measures
+    starts = {key: bands[name] for key, name in keys.items() if name in bands}
 
     def compare(groups: Sequence[str]) -> pl.DataFrame:
         return db.query(
             "studies/actual_expected",
             {"cells": cells},
             keys=groups,
-            bands={key: bands[name] for key, name in keys.items() if name in bands},
+            bands=starts,
+            labels=[label for key in groups for label in ([key, f"{key}_to"] if key in starts else [key])],
             amounts=amounts,
             figures=_FIGURES + _AMOUNT_FIGURES * amounts,
             z=_z(level),

@@ -55,7 +55,7 @@ def graduate_on_reference(
     bounds = (max(first, fit_ages[0]), min(last, fit_ages[1])) if fit_ages else (first, last)
     data, standard, closed = against(cells(input, (first, last), bounds), reference)
     force = -np.log1p(-standard)
-    deaths, expected = data.deaths.sum(), data.exposure @ force
+    deaths, expected = float(data.deaths.sum()), float(data.exposure @ force)
     usable = usable_ages(replace(input, frame=within(input.frame, bounds)))
     run = usable[1] - usable[0] + 1 if usable else 0
 
