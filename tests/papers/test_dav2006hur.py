@@ -109,7 +109,9 @@ def from_stocks(folder, monkeypatch, size=1, census=""):
         stocks.parent.mkdir()
         monkeypatch.chdir(folder)
         exec(re.search(r"```python\n(.*?)```", PAGE, re.S)[1].replace("0_000", f"0_000 * {size}"), {})
-    recipe = re.search(r"<<'END'\n(.*?)\nEND", PAGE, re.S)[1].replace('input = "stocks"', f'input = "stocks"\n{census}')
+    recipe = re.search(r"```toml \S+\n(.*?)```", PAGE, re.S)[1].replace(
+        'input = "stocks"', f'input = "stocks"\n{census}'
+    )
     return derive(folder, recipe, {"stocks.csv": stocks.read_text(encoding="utf-8")})
 
 
