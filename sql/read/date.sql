@@ -15,6 +15,10 @@ CASE
     {% endif %}
     WHEN {{ cell }} IS NULL THEN NULL
 {% endif %}
+{% if format.name.startswith("excel") %}
+    {# Excel has no number for the oldest dates of birth, and leaves them as text. #}
+    WHEN {{ cell }} LIKE '____-__-__%' THEN try_cast({{ cell }} AS DATE)
+{% endif %}
     WHEN regexp_full_match({{ text }}, {{ format.pattern | literal }}) THEN try(
 {% if format.name == "excel" %}
         {# Excel counts a 29 February 1900 that never was. #}

@@ -26,7 +26,7 @@ def read_blocks(file: File, kind: str | None) -> list[Block] | None:
     """The file's table, in one block or one per sheet. None if it holds policy records instead."""
     match file.format:
         case "xml":
-            return [read_xtbml(file, kind)]
+            return read_xtbml(file, kind)
         case "parquet":
             return _parquet(file, kind)
         case "workbook":
@@ -97,11 +97,13 @@ def _cells(series: pl.Series) -> list[Cell]:
 def _workbook(file: File, kind: str | None) -> list[Block] | None:
     workbook = Workbook(file)
     sheets = workbook.sheets if file.options.sheet is None else workbook.named(file.options.sheet)
-    if kind != "values" and (with_records := record_sheets(workbook)) and (kind is None or with_records == sheets):
-        return None
+    with_records = record_sheets(workbook) if kind != "values" else []
     if len(sheets) > 1:
         heads = [head for sheet in sheets if (head := workbook.grid(sheet, grids.HEAD_ROWS)).rows]
-        sheets = [head.sheet for head in [head for head in heads if _has_table(head, file)] or heads]
+        tables = [head.sheet for head in heads if head.sheet not in with_records and _has_table(head, file)]
+        sheets = (tables if kind else tables + with_records) or with_records or [head.sheet for head in heads]
+    if with_records and sheets == with_records:
+        return None
     if not sheets:
         raise TafelwerkError(f"{file.name} is empty. Export it again.")
     by_year = all(labels.year_of(sheet) for sheet in sheets)
@@ -138,5 +140,5 @@ def _has_table(head: Grid, file: File) -> bool:
     for position, (_, cells) in enumerate(head.rows):
         if len(grids.filled(cells)) > 1 and names_key(cells):
             below = head.rows[position + 1 : position + 20]
-            return any(sum(map(grids.is_figure, row)) > 1 for _, row in below)
+            return any(any(map(grids.is_figure, row)) and len(grids.filled(row)) > 1 for _, row in below)
     return False

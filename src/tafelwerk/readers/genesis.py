@@ -123,7 +123,8 @@ def _table(grid: Grid, rows: Sequence[Row], file: File) -> list[_Figure]:
 
 def _measure(label: str) -> str | None:
     """`Gestorbene [d(x)]` belongs to the life table, and is no count of deaths."""
-    role = role_of(label)
+    name, _, unit = label.rpartition("(")
+    role = role_of(name.strip() if name and fold(unit) in _UNITS else label)
     return role if role in ("q", "m", "deaths", "population") and fold(label) != "m" else None
 
 

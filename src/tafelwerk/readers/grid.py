@@ -21,6 +21,7 @@ Row = tuple[int, Sequence[Cell]]
 HEAD_ROWS = 200
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _FIGURE = re.compile(r"[-+]?[.,]?\d[\d.,'/: -]*(?:[eE][-+]?\d+)?\+?")
+_YEAR_LABEL = re.compile(r"(?:\d\d?[./]\d\d?[./])?(?:1[5-9]|2[0-3])\d\d(?: ?[-/] ?\d{2,4}|-\d\d-\d\d(?: 00:00:00)?)?")
 PADDING = " \t\n\r\x00\x1a\xa0\u2009\u202f\u200b\u3000\ufeff"
 
 
@@ -125,7 +126,7 @@ def detect_delimiter(lines: Sequence[str], file: File) -> str:
         width, even[delimiter] = widths.most_common(1)[0] if widths else (0, 0)
         whole = ([c for c in cells if not re.search("[\t;|,]", c)] for cells in rows[:30] if len(cells) >= width > 1)
         known[delimiter] = max((_known(cells, file.options) for cells in whole), default=0)
-    candidates = [d for d in _DELIMITERS if even[d] and even[d] >= max(even.values()) / 2]
+    candidates = [d for d in _DELIMITERS if even[d] > max(even.values()) / 2]
     named = [d for d in _DELIMITERS if known[d] >= 2 and (d != " " or candidates == [" "])]
     return max(named, key=known.__getitem__) if named else (candidates or [","])[0]
 
@@ -193,10 +194,10 @@ def find_header_row(grid: Grid, options: ReadOptions) -> int:
     for position, cells in enumerate(head):
         content = filled(cells)
         known, wide = _known(content, options), len(content) >= usual
-        if not known and any(map(is_figure, content)):
-            if wide and any(rank[0] for rank in ranks.values()):
+        if known < 2 and _holds_data(content):
+            if 2 * len(content) > usual and any(rank[0] and rank[1] for rank in ranks.values()):
                 break
-        elif known or wide:
+        elif (known or (wide and not all(map(is_figure, content)))) and cells not in head[:position]:
             # Of two rows that name as much, the lower is the header and the upper groups its columns.
             ranks[position] = (wide or known > 1, known, wide, position if known else -position)
     if not ranks:
@@ -205,6 +206,15 @@ def find_header_row(grid: Grid, options: ReadOptions) -> int:
             f"{setting('header_row', grid.rows[0][0])}."
         )
     return max(ranks, key=ranks.__getitem__)
+
+
+def _holds_data(cells: Sequence[Cell]) -> bool:
+    """The only figures in a header are years, or a run of ages."""
+    figures = [text_of(cell) for cell in cells if is_figure(cell)]
+    ages = [int(text) for text in figures if text.isascii() and text.isdigit() and len(text) <= 3]
+    if len(figures) - 1 <= len(ages) > 2 and ages == list(range(ages[0], ages[0] + len(ages))):
+        return is_figure(cells[0])
+    return not all(map(_YEAR_LABEL.fullmatch, figures))
 
 
 def check_width(grid: Grid, row: Row, header: Sequence[Cell]) -> None:

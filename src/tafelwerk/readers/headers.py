@@ -94,9 +94,9 @@ def _assign(columns: list[Column], file: File, place: str, kind: str | None) -> 
     if renamed := [f"{role} = '{name}'" for role, name in chosen.items() if role != name]:
         file.note(f"Columns: {', '.join(renamed)}.")
     counts = collections.Counter((column.name, *column.fixed.items()) for column in result)
-    for (name, *_), count in counts.items():
+    for identity, count in counts.items():
         if count > 1:
-            raise TafelwerkError(f"{place} has {count} columns for '{name}'. Rename or remove all but one.")
+            raise TafelwerkError(f"{place} has {count} columns for '{identity[0]}'. Rename or remove all but one.")
     _check_parts(result, place)
     return result
 

@@ -99,6 +99,7 @@ def _body(grid: Grid, rows: Sequence[Row], names: Sequence[str], header: Sequenc
     end = len(rows)
     while end and _is_footer(rows[end - 1][1], ages):
         end -= 1
+    end = end or (len(rows) if len(filled(header)) > 1 and not ages else 0)
     left_out = collections.defaultdict(list, {"a footer": [line for line, _ in rows[end:]]})
     body = []
     for row in rows[:end]:

@@ -33,6 +33,7 @@ _SIGNATURES = (
     ("crude", {"age", "exposure", "deaths", "q"}),
     *((kind, {*KINDS[kind].keys, *KINDS[kind].values}) for kind in ("experience", "stocks", "select", "generation")),
     *((kind, {*KINDS[kind].keys, *KINDS[kind].values}) for kind in ("period", "trend", "margin", "age_shift")),
+    ("generation", {"birth_year", "age", "m"}),
     ("period", {"age", "m"}),
     ("portfolio", {"age", "lives"}),
 )
@@ -225,12 +226,18 @@ def _arranged(frame: pl.DataFrame, kind: str) -> pl.DataFrame:
 
 def _policies(file: File) -> Reading:
     def load(scan: records.RecordScan) -> Reading:
+        if not scan.columns:
+            raise TafelwerkError(
+                f"{file.name} has no column of policy records, only: {', '.join(scan.headers)[:500]}. "
+                f"Name them, such as {mapping('birth_date')}."
+            )
         used, fault = set(scan.columns.values()), "\nfault"
         further = {h: f"{h}_unmapped" if h.lower() in scan.typed else h for h in scan.headers if h not in used}
         frame = connection.sql(sql("read/records", scan=scan, further=further, fault=fault)).pl()
         if (faulty := frame[fault].is_not_null().arg_true()).len():
             role, value = frame[fault][faulty[0]]
-            how = "".join(f" {note}" for note in scan.notes if f"in '{scan.columns[role]}'" in note)
+            formats = (note for note in scan.notes if note.startswith(("Dates", "Numbers")))
+            how = "".join(f" {note}" for note in formats if f"'{scan.columns[role]}'" in note)
             more = f" {faulty.len() - 1} more records have such a cell." if faulty.len() > 1 else ""
             raise TafelwerkError(
                 f"{file.name}, line {scan.lines([faulty[0]])[0]}, column '{scan.columns[role]}': {quoted(value)} is no "

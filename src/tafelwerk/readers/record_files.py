@@ -21,7 +21,7 @@ from tafelwerk.readers import numbers
 from tafelwerk.readers.files import MAX_COLUMNS, MAX_LINE, File
 from tafelwerk.readers.grid import Cell, Grid, Row, filled, text_of
 from tafelwerk.readers.options import setting
-from tafelwerk.readers.vocabulary import RECORD_ROLES, RECORD_WORDS, choose, fold, is_total, mapped_roles
+from tafelwerk.readers.vocabulary import RECORD_ROLES, RECORD_WORDS, SEX_WORDS, choose, fold, is_total, mapped_roles
 from tafelwerk.readers.workbook import Workbook
 
 SAMPLE_LINES = 1000
@@ -136,13 +136,15 @@ class _Body:
         # A policy number alone is a record that was cut off.
         return "a footer" if len(content) <= 2 and re.search(r"[\s:]|^\D+$", text_of(content[0])) else "record"
 
+    def _explains(self, cells: Sequence[Cell]) -> bool:
+        """Whether a row holds notes on the columns, such as EUR or DD.MM.YYYY, and nothing of a record."""
+        return not any(re.search(r"\d", text_of(cell)) or fold(text_of(cell)) in SEX_WORDS for cell in cells)
+
     def records(self, rows: Iterable[Row]) -> Iterator[Row]:
         left_out = collections.defaultdict(list)
         footer: list[Row] = []
-        for row in rows:
-            if row[0] <= self.line:
-                continue
-            sort = self.sort(row[1])
+        for number, row in enumerate(itertools.dropwhile(lambda row: row[0] <= self.line, rows)):
+            sort = "a row of units" if number == 0 and self._explains(row[1]) else self.sort(row[1])
             if sort == "a footer" and len(footer) < grids.HEAD_ROWS:
                 footer.append(row)
             elif sort in ("record", "a footer"):
@@ -162,6 +164,7 @@ class _Body:
         used = sum(1 + sum(text_of(cell).count("\n") for cell in cells) for _, cells in rows)
         return (
             used == len(lines) - lines.count("\n")
+            and not any(self._explains(cells) for _, cells in rows[:1])
             and not any(control in "".join(lines) for control in "\x00\x1a")
             and all(len(cells) == len(self.header) and self.sort(cells) == "record" for _, cells in rows)
         )

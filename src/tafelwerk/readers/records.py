@@ -25,6 +25,7 @@ AMOUNT = "DECIMAL(18, 2)"
 _PADDING = PADDING.replace("\0", "")
 _INTEGER = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER").fullmatch
 _FRACTIONAL = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)").fullmatch
+_UNDECODABLE = re.compile("(?i)parquet file|thrift|TProtocol|decompress|snappy|zstd|out of buffer|read file").search
 #: Formats in which a stray value of another format is unreadable rather than misread, so that a sample decides.
 _SELF_EVIDENT = (dates.ISO, "YYYY/MM/DD", "YYYYMMDD", "DD.MM.YYYY")
 
@@ -135,9 +136,9 @@ class _Cells:
                 raise IrregularFile(
                     f"{self.file.name} has lines that are not records. `tafelwerk read` names the first."
                 ) from None
-            if self.file.format == "parquet" and re.search(
-                "(?i)parquet|thrift|TProtocol|decompress|snappy|zstd", message
-            ):
+            # DuckDB's Parquet decoder raises some errors without a class.
+            undecodable = type(error) in (duckdb.Error, UnicodeDecodeError) or _UNDECODABLE(message)
+            if self.file.format == "parquet" and undecodable:
                 raise damaged(self.file.name, error) from None
             raise
 
@@ -293,9 +294,10 @@ class _Cells:
                 texts = dates.without_blanks(self._counted("values", header, time=time))
                 open_formats[header] = dates.candidates(texts, options, self._place(header)), texts
 
+        described = collections.defaultdict(list)
         for header, (format, why) in dates.settle(open_formats, options, self.file.name).items():
             if open_formats[header][1]:
-                self.file.note(f"Dates in '{header}' are {format}{why}.")
+                described[f"{format}{why}"].append(f"'{header}'")
             stored[header] = _inline(
                 "date",
                 cell=self._cell(header),
@@ -304,6 +306,8 @@ class _Cells:
                 months=dates.MONTHS,
                 century_start=options.century_start or "NULL",
             )
+        for description, alike in described.items():
+            self.file.note(f"Dates in {', '.join(alike)} are {description}.")
         return {role: stored[header] for role, header in headers.items()}
 
     def _stored_date(self, header: str) -> str:

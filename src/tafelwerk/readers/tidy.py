@@ -260,7 +260,9 @@ def _without_totals(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFra
         if frame[name].dtype == pl.String and (words := [w for w in frame[name].unique() if is_total(w)]):
             total = frame[name].is_in(words).fill_null(False)
             totals, rest = frame.filter(total), frame.filter(~total)
-            if rest.height and all(_adds_up(totals[count], rest[count]) for count in counts):
+            keys = [key for key in KEYS if key in frame.columns]
+            parts = rest.join(totals[keys], on=keys, how="semi") if keys else rest
+            if rest.height and all(_adds_up(totals[count], parts[count]) for count in counts):
                 file.note(f"Left out the totals over '{name}': {listing(totals[LINE].to_list())}.")
                 frame = rest
             elif rest.height:

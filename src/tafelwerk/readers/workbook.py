@@ -67,7 +67,8 @@ class Workbook:
                 if b"<!ENTITY" in piece:
                     raise TafelwerkError(f"{self.file.name} declares XML entities; none are allowed. Save it again.")
                 if member in ("xl/styles.xml", "content.xml"):
-                    self.percent_cells |= bool(_PERCENT.search(piece.split(b"</cellStyleXfs>")[-1]))
+                    used = re.sub(rb"(?s)<cellStyleXfs.*</cellStyleXfs>", b"", piece)
+                    self.percent_cells |= bool(_PERCENT.search(used))
                 if member == "xl/workbook.xml":
                     self.counts_from_1904 |= bool(re.search(rb'date1904="(1|true)"', piece))
                 end = piece.rfind(b">") + 1 or len(piece)

@@ -1,5 +1,7 @@
 """XTbML, the format of the Society of Actuaries' table library."""
 
+import collections
+import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,11 +12,11 @@ from defusedxml.ElementTree import DefusedXMLParser
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers import numbers
-from tafelwerk.readers.columns import Block, Column, no_ages
+from tafelwerk.readers.columns import UNNAMED, Block, Column, no_ages
 from tafelwerk.readers.files import MAX_XML_BYTES, File
-from tafelwerk.readers.grid import Grid
+from tafelwerk.readers.grid import Grid, quoted
 from tafelwerk.readers.options import setting
-from tafelwerk.readers.vocabulary import sex_in
+from tafelwerk.readers.vocabulary import SEX_WORDS, sex_in, words
 
 _MORTALITY = re.compile("(?i)mortality|CSO|life table|group life|AD&D")
 _AGE_BASES = {"nearest_birthday": r"\bANB\b|(?i:age nearest)", "last_birthday": r"\bALB\b|(?i:age last)"}
@@ -33,38 +35,66 @@ class _Table(NamedTuple):
     values: list[_Value]
 
 
-def read_xtbml(file: File, kind: str | None) -> Block:
+def read_xtbml(file: File, kind: str | None) -> list[Block]:
     root = _parse(file)
     name, content = (_text(root, f"ContentClassification/{tag}") for tag in ("TableName", "ContentType"))
     file.note(f"XTbML: {name} ({content}).")
-    tables = _chosen([_table(element, file) for element in root.findall("Table")], file)
-    axes = set(tables[0].axes)
-    if "age" not in axes:
-        raise no_ages(file.name, f"Its rates go by {' and '.join(tables[0].axes) or 'nothing'}.")
-    is_mortality = bool(_MORTALITY.search(content)) or not content
-    if not is_mortality and kind != "values" and "value" not in file.options.columns.values():
+    tables = [_table(element, file) for element in root.findall("Table")]
+    if not any("age" in table.axes for table in tables):
+        raise no_ages(file.name, f"Its rates go by {' and '.join(tables[0].axes if tables else ()) or 'nothing'}.")
+    measure = next((role for role, header in file.options.columns.items() if header == UNNAMED), None)
+    is_scale = "projection scale" in content.lower() and not measure and kind != "values"
+    measure = measure or ("F" if is_scale else "q" if _MORTALITY.search(content) or not content else UNNAMED)
+    if measure == UNNAMED and kind != "values":
         raise no_ages(file.name, f"Its content is '{content}'. To see its figures, read it as kind values.")
-    measure = next((role for role, header in file.options.columns.items() if header == "value"), None)
-    measure = measure or ("q" if is_mortality else "value")
 
-    rows = [(value.line, value.at, value.text) for value in tables[0].values]
-    if axes == {"age", "duration"}:
-        rows = _select(tables, file, kind)
-    elif not axes <= {"age", "year"} or any(value.at.get("year", 9999) < 1500 for value in tables[0].values):
-        raise no_ages(file.name, f"Its rates go by {' and '.join(tables[0].axes)} since a claim.")
-    if not rows:
+    blocks = []
+    for group in _chosen(tables, file):
+        rows = _rows(group, file, kind)
+        if measure == "q" and not file.options.unit and _are_survivors(rows):
+            if kind != "values":
+                raise no_ages(file.name, "It counts survivors. To see its figures, read it as kind values.")
+            measure = UNNAMED
+        columns = [Column(key, [float(row.at[key]) for row in rows], key) for key in rows[0].at]
+        columns.append(Column("Y", [_trend(row, file) if is_scale else row.text for row in rows], measure))
+        block = Block(Grid(file.name, [], delimiter="xml"), columns, [row.line for row in rows], decimal=".")
+        # The table's own description is the more exact where a file has several tables.
+        titles = (name, group[0].description) if len(group) == len(tables) else (group[0].description, name)
+        if sex := sex_in(titles[0]) or sex_in(titles[1]):
+            # A blend such as "80% Male" is no table for men.
+            block.fixed["sex"] = "u" if re.search(r"(?i)\d\s?%\s*(fe)?male", " ".join(titles)) else sex
+        bases = [basis for basis, pattern in _AGE_BASES.items() if re.search(pattern, " ".join(titles))]
+        if len(bases) == 1:
+            block.meta["age_basis"] = bases[0]
+        blocks.append(block)
+    return blocks
+
+
+def _rows(tables: list[_Table], file: File, kind: str | None) -> list[_Value]:
+    axes, values = set(tables[0].axes), tables[0].values
+    if not values:
         raise no_ages(file.name, "Its table has no values.")
-    lines = [line for line, _, _ in rows]
-    columns = [Column(key, [float(at[key]) for _, at, _ in rows], key) for key in rows[0][1]]
-    columns.append(Column("Y", [text for _, _, text in rows], measure))
-    block = Block(Grid(file.name, [], delimiter="xml"), columns, lines, decimal=".")
-    description = f"{name} {tables[0].description}"
-    if sex := sex_in(tables[0].description if file.options.sheet else name) or sex_in(description):
-        # A blend such as "80% Male" is no table for men.
-        block.fixed["sex"] = "u" if re.search(r"(?i)\d\s?%\s*(fe)?male|blend", name) else sex
-    if len(bases := [basis for basis, pattern in _AGE_BASES.items() if re.search(pattern, description)]) == 1:
-        block.meta["age_basis"] = bases[0]
-    return block
+    if axes == {"age", "duration"}:
+        return _select(tables, file, kind)
+    if "age" not in axes or axes - {"age", "year", "birth_year"} or min(v.at.get("year", 9999) for v in values) < 1500:
+        raise no_ages(file.name, f"Its rates go by {' and '.join(tables[0].axes)}, counted from an event.")
+    return values
+
+
+def _are_survivors(rows: list[_Value]) -> bool:
+    """l(x) starts at a radix such as 100000 or 1, which no table of q does."""
+    return len(rows) > 1 and (numbers.parse(rows[0].text, ".") or 0) >= 1
+
+
+def _trend(value: _Value, file: File) -> float:
+    file.note("A projection scale: F = -ln(1 - improvement).")
+    improvement = numbers.parse(value.text, ".")
+    if improvement is None or abs(improvement) >= 0.5:
+        raise TafelwerkError(
+            f"{file.name}, line {value.line}: {quoted(value.text)} is no yearly rate of improvement. "
+            "To see the figures, read the file as kind values."
+        )
+    return 0 - math.log1p(-improvement)
 
 
 def _parse(file: File) -> Element:
@@ -99,7 +129,7 @@ def _text(element: Element, path: str) -> str:
 
 def _table(element: Element, file: File) -> _Table:
     names = [_text(axis, "AxisName").lower() for axis in element.findall("MetaData/AxisDef")]
-    axes = tuple("duration" if name.startswith("du") else name for name in names)
+    axes = tuple("duration" if name.startswith("du") else "birth_year" if "birth" in name else name for name in names)
     scaling = numbers.parse(_text(element, "MetaData/ScalingFactor") or "0", ".")
     if scaling != 0 and not file.options.unit:
         raise TafelwerkError(
@@ -115,7 +145,13 @@ def _table(element: Element, file: File) -> _Table:
             values.append(_Value(int(y.attrib["line"]), dict(zip(axes, position, strict=False)), text))
     if len({len(value.at) for value in values}) > 1:
         raise TafelwerkError(f"{file.name}, line {element.get('line')}: the table's values differ in their axes.")
-    return _Table(tuple(values[0].at) if values else axes, _text(element, "MetaData/TableDescription"), values)
+    description = _text(element, "MetaData/TableDescription")
+    if values and values[0].at.keys() == {"age", "year"}:
+        # The years of a generation table are years of birth. Some tables list their two axes in the wrong order.
+        year = "birth_year" if re.search("(?i)g[eé]n[eé]ration table|cohort|of birth", description) else "year"
+        ages, years = ("year", "age") if values[0].at["age"] > 1500 else ("age", "year")
+        values = [value._replace(at={"age": value.at[ages], year: value.at[years]}) for value in values]
+    return _Table(tuple(values[0].at) if values else axes, description, values)
 
 
 def _walk(
@@ -132,38 +168,48 @@ def _walk(
             yield from _walk(list(element), position, file, depth + 1)
 
 
-def _chosen(tables: list[_Table], file: File) -> list[_Table]:
-    """One table, or a select table and its ultimate one."""
-    if not tables:
-        raise no_ages(file.name, "It has no table.")
+def _chosen(tables: list[_Table], file: File) -> list[list[_Table]]:
+    """For each sex one table, or a select table and its ultimate one."""
+    chosen = tables
     if (sheet := file.options.sheet) is not None:
-        if sheet not in [str(number + 1) for number in range(len(tables))]:
-            raise TafelwerkError(f"{file.name} has no table '{sheet}'. Choose a number from 1 to {len(tables)}.")
-        return [tables[int(sheet) - 1]]
-    if len(tables) == 1 or [set(table.axes) for table in tables] == [{"age", "duration"}, {"age"}]:
-        return tables
-    if not any("age" in table.axes for table in tables):
-        return tables[:1]
+        numbered = [table for number, table in enumerate(tables, 1) if sheet == str(number)]
+        chosen = numbered or [table for table in tables if table.description.partition(",")[0] == sheet]
+    by_sex = collections.defaultdict(list)
+    for table in chosen:
+        by_sex[sex_in(table.description)].append(table)
+    parts = {*SEX_WORDS, "select", "ultimate"}
+    names = {tuple(word for word in words(table.description) if word not in parts) for table in chosen}
+    groups = list(by_sex.values()) if len(names) == 1 else [chosen]
+    if all(len(group) == 1 or [set(t.axes) for t in group] == [{"age", "duration"}, {"age"}] for group in groups):
+        return groups
     listed = "; ".join(f"{number}: {table.description[:100]}" for number, table in enumerate(tables[:8], 1))
-    raise TafelwerkError(f"{file.name} holds {len(tables)} tables ({listed}). Choose one with {setting('sheet', '1')}.")
+    raise TafelwerkError(f"{file.name} holds the tables {listed}. Choose one with {setting('sheet', '1')}.")
 
 
-def _select(tables: list[_Table], file: File, kind: str | None) -> list[tuple[int, dict[str, int], str]]:
+def _select(tables: list[_Table], file: File, kind: str | None) -> list[_Value]:
     """Select rates go by age at entry and duration; here they go by attained age and policy year."""
     select, ultimate = tables[0].values, tables[1].values if tables[1:] else []
+    durations = {value.at["duration"] for value in select}
+    first = min(*durations, 1)
+    last = max(durations) - first + 2
+    if _by_entry_age(ultimate, [value for value in select if value.at["duration"] == max(durations)]):
+        file.note(f"The ultimate rates stand at their ages of entry, and were moved up by {last - 1} years.")
+        ultimate = [value._replace(at={"age": value.at["age"] + last - 1}) for value in ultimate]
     if kind == "period" and ultimate:
         file.note("Took the ultimate rates of a select table; kind select gives all.")
-        return [(value.line, value.at, value.text) for value in ultimate]
-    durations = {value.at["duration"] for value in select} or {1}
-    first = min(*durations, 1)
-    file.note(
-        "Select rates by attained age"
-        + (f"; policy year {max(durations) - first + 2} is ultimate." if ultimate else ".")
-    )
+        return ultimate
+    file.note("Select rates by attained age" + (f"; policy year {last} is ultimate." if ultimate else "."))
     rows = [
-        (line, {"policy_year": at["duration"] - first + 1, "age": at["age"] + at["duration"] - first}, text)
+        _Value(line, {"policy_year": at["duration"] - first + 1, "age": at["age"] + at["duration"] - first}, text)
         for line, at, text in select
     ]
-    return rows + [
-        (line, {"policy_year": max(durations) - first + 2, "age": at["age"]}, text) for line, at, text in ultimate
-    ]
+    return rows + [_Value(line, {"policy_year": last, "age": at["age"]}, text) for line, at, text in ultimate]
+
+
+def _by_entry_age(ultimate: list[_Value], last_select: list[_Value]) -> bool:
+    """Printed tables put the ultimate rate at the end of each entry age's row, and some files keep it there.
+
+    Then it has the same ages as the select rates, and exceeds the rate of the year before it in that row.
+    """
+    after, before = ({v.at["age"]: numbers.parse(v.text, ".") or 0 for v in part} for part in (ultimate, last_select))
+    return after.keys() == before.keys() and sum(after[age] > before[age] for age in after) > 0.75 * len(after)
