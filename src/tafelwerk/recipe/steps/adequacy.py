@@ -184,7 +184,7 @@ def adequacy(
             "expected": distribution.mean,
             "allowed": stakes @ first,
             "margin": sign * (stakes @ first / distribution.mean - 1),
-            "level": distribution.level(stakes @ first, cover),
+            "level": distribution.level(float(stakes @ first), cover),
             "required_margin": distribution.margin(level, cover),
         }
         for weight, stakes, distribution in _distributions(holding, second_order, worth, estimated_from)

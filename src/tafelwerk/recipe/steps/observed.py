@@ -36,15 +36,20 @@ class Cells:
             np.broadcast_to(self.ages, seen.shape)[seen], self.deaths.T[seen], expected, expected, parameters
         )
 
-    def findings(self, fit: Estimate) -> dict[str, Any]:
+    def exposed_ages(self) -> Ages:
+        """The first and last age with exposure."""
         seen = self.ages[self.exposure.reshape(self.ages.size, -1).any(axis=1)]
+        return int(seen[0]), int(seen[-1])
+
+    def findings(self, fit: Estimate) -> dict[str, Any]:
+        first, last = self.exposed_ages()
         findings = {
-            "ages": (seen[0], seen[-1]),
+            "ages": (first, last),
             "deaths": self.deaths.sum(),
             "degrees_of_freedom": fit.degrees_of_freedom,
             "deviance": deviance(self.deaths, self.exposure * fit.hazard),
         }
-        if beyond := spans(self.ages[(self.ages < seen[0]) | (self.ages > seen[-1])]):
+        if beyond := spans(self.ages[(self.ages < first) | (self.ages > last)]):
             findings["extrapolated_ages"] = beyond
         return findings
 
@@ -59,9 +64,19 @@ def central(table: Table, by: tuple[str, ...] = ()) -> pl.DataFrame:
     return frame.filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
 
 
-def cells(table: Table, ages: Ages | None, fit_ages: Ages | None, **axis: Integers) -> Cells:
+def columns_of(table: Table, axis: str) -> Integers:
+    """Every year or policy year from the first with exposure to the last."""
+    values = central(table, (axis,))[axis]
+    if values.is_empty() or not values.dtype.is_numeric() or (values != values.round()).any():
+        raise TafelwerkError(f"'{table.name}' needs exposure by single {axis}, given as whole numbers.")
+    return span((int(values.to_numpy().min()), int(values.to_numpy().max())))
+
+
+def cells(table: Table, ages: Ages | None, fit_ages: Ages | None, initial: bool = False, /, **axis: Integers) -> Cells:
     """The data at `fit_ages`, on a grid that also holds `ages`. A keyword names a dimension and its columns."""
     frame = central(table, tuple(axis))
+    if initial:
+        frame = totals(table, "initial", tuple(axis)).frame.filter(pl.col("exposure") > 0)
     covered = spans(frame["age"]) or "no age"
     if bounds := fit_ages or ages:
         frame = frame.filter(pl.col("age").is_between(*bounds))

@@ -12,7 +12,7 @@ from tafelwerk.methods.arrays import Integers
 from tafelwerk.methods.smoothing import Smooth, graduate
 from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.fit import FIT_CHECKS
-from tafelwerk.recipe.steps.observed import Cells, Observed, against, cells, central, period_result, rates, within
+from tafelwerk.recipe.steps.observed import Cells, Observed, against, cells, columns_of, period_result, rates, within
 from tafelwerk.recipe.types import Ages, Experience, Level, Period, Positive, Years, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
@@ -98,14 +98,6 @@ def automatic_graduation(
     return replace(result, checks={**result.checks, SMOOTHS.name: _smooths(data, fit)})
 
 
-def _columns(table: Table, axis: str) -> Integers:
-    """Every year or policy year from the first with exposure to the last."""
-    values = central(table, (axis,))[axis]
-    if values.is_empty() or not values.dtype.is_numeric() or (values != values.round()).any():
-        raise TafelwerkError(f"'{table.name}' needs exposure by single {axis}, given as whole numbers.")
-    return span((int(values.to_numpy().min()), int(values.to_numpy().max())))
-
-
 def _surface(data: Cells, fit: Smooth, closed: bool, axis: str, columns: Integers, level: float) -> pl.DataFrame:
     keys = {"age": np.repeat(data.ages, columns.size), axis: np.tile(columns, data.ages.size)}
     frame = pl.DataFrame({**keys, **rates(fit, level)})
@@ -139,7 +131,7 @@ def surface_graduation(
         smoothing: For age and for year, in place of REML's choice.
         level: The confidence level of the bounds.
     """
-    columns = _columns(input, "year")
+    columns = columns_of(input, "year")
     columns = span(years) if years else columns
     data, fit, closed = _graduated(
         cells(input, ages, fit_ages, year=columns),
@@ -181,7 +173,7 @@ def select_graduation(
         smoothing: For age and for policy year, in place of REML's choice.
         level: The confidence level of the bounds.
     """
-    seen = _columns(input, "policy_year")
+    seen = columns_of(input, "policy_year")
     if seen[0] < 1:
         raise TafelwerkError(f"'{input.name}' has a policy year {seen[0]}. Count policy years from 1.")
     # Both sexes end with the same policy year, even if one of them has not reached it.
