@@ -10,7 +10,7 @@ from support import PUBLIC, derive
 from tafelwerk import TafelwerkError
 from tafelwerk.methods.gompertz_makeham import Blend, GompertzMakeham, fit_gompertz_makeham
 
-# The ultimate rates of AMC00, in Continuous Mortality Investigation Report 23. The first test confirms them.
+# The curve of the British table AMC00. The first test confirms it against the published ultimate rates.
 AMC00 = GompertzMakeham((0.00044726,), (-4.594470, 5.890200, -0.575750))
 AGES = np.arange(20, 91)
 
