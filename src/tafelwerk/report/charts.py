@@ -110,7 +110,7 @@ def _vertical(row: Row, most: int) -> tuple[float, float, dict[float, str]]:
     if not log:
         return low, high, {tick: number(tick, 10) for tick in _round_ticks(low, high, most)}
     decades = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / 8))
-    steps = (1,) if high - low > 2.2 else (1, 2, 5)
+    steps = (1,) if high - low > 2.6 else (1, 2, 5)
     ticks = [step * 10.0**decade for decade in decades for step in steps if low <= math.log10(step) + decade <= high]
     ticks = ticks if len(ticks) > 2 else _round_ticks(10**low, 10**high, most)
     return low, high, {math.log10(tick): number(tick) for tick in ticks if tick > 0}
@@ -123,7 +123,11 @@ def _horizontal(chart: Chart, panels: int) -> tuple[float, float, dict[float, st
     x = np.concatenate([each.x for row in chart.rows for panel in row.panels.values() for each in panel.series])
     pad = max(np.ptp(x) * 0.025, 0.6 if (whole := not (x % 1).any()) or not np.ptp(x) else 0)
     low, high = x.min() - pad, x.max() + pad
-    return low, high, {tick: number(tick, 10) for tick in _round_ticks(low, high, 14 // panels, whole=whole)}
+    return (
+        low,
+        high,
+        {tick: number(tick, 10, marks=False) for tick in _round_ticks(low, high, 14 // panels, whole=whole)},
+    )
 
 
 def _short(text: str, most: int) -> str:
@@ -155,7 +159,7 @@ def _draw_series(axes: Any, series: Series, pen: int, log: bool, floor: float) -
         if log and (zero := series.y == 0).any():
             axes.plot(x[zero], np.full(zero.sum(), floor), "v", color=colour, markersize=2.5, clip_on=False)
         marker, size = ("o", 1.8) if series.style == "observed" else ("osD^vPX"[pen], 3.5)
-        return axes.plot(x, y, marker, color=colour, markersize=size, zorder=2.5)[0]
+        return axes.plot(x, y, marker, color=colour, markersize=size, zorder=1.9)[0]
     known = np.pad(np.isfinite(y), 1)
     # A value without neighbours makes no line.
     if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
@@ -180,7 +184,7 @@ def _draw_panel(axes: Any, panel: Panel, row: Row, x_axis: Any, y_axis: Any, pen
     rules(list(across), list(up), color=_GRID, linewidth=0.6, zorder=1)
     rules([left], [bottom], color=_GREY, linewidth=0.7, zorder=1.5, clip_on=False)
     rules([], list(_scaled(np.array(row.levels, float), log)), color=_GREY, linewidth=0.6, zorder=1.5)
-    rules(panel.marks, [], color=_INK, linewidth=0.7, linestyle=(0, (2, 2)), zorder=1.5)
+    rules(panel.marks, [], color=_GREY, linewidth=0.5, linestyle=(0, (2, 2)), zorder=1.5)
     if panel.shaded:
         axes.axvspan(panel.shaded[0] - 0.5, panel.shaded[1] + 0.5, color="#F7F0DF", linewidth=0, zorder=0.5)
     return {each.label: _draw_series(axes, each, pens.get(each.label, 0), log, bottom) for each in panel.series}
@@ -192,10 +196,11 @@ def _figure(chart: Chart) -> Any:
     titles = list(dict.fromkeys(title for row in chart.rows for title in row.panels))
     every = [each for row in chart.rows for panel in row.panels.values() for each in panel.series]
     labels = list(dict.fromkeys(each.label for each in every if each.label))
+    labels = labels if len(labels) > 1 else []
     coloured = dict.fromkeys(each.label for each in every if each.label and each.style != "observed")
     pens = {label: position % len(COLOURS) for position, label in enumerate(coloured)}
     longest = max((len(_short(label, 48)) for label in labels), default=0)
-    columns = max(1, min(len(labels), 104 // (longest + 9)))
+    columns = max(1, min(len(labels), 112 // (longest + 9)))
     x_axis = _horizontal(chart, len(titles))
     widest = max(map(len, x_axis[2].values()), default=0)
     turned = bool(chart.categories) and (widest + 1) * len(x_axis[2]) > 96 // len(titles)

@@ -50,7 +50,7 @@ def spread(values: Sequence[Any], most: int) -> list[Any]:
     if len(values) <= most:
         return list(values)
     if all(isinstance(value, int) for value in values) and values[-1] - values[0] == len(values) - 1 > 2 * most:
-        for step in (5, 10, 20, 25, 50):
+        for step in (5, 10, 15, 20, 25, 50):
             if most // 2 <= len(chosen := [value for value in values if value % step == 0]) <= most:
                 return chosen
     return [values[position] for position in np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
@@ -62,11 +62,22 @@ def groups(table: Table, axis: str) -> tuple[list[str], list[tuple[Any, ...]]]:
     return keys, list(dict.fromkeys(table.frame[:, keys].rows())) if keys else [()]
 
 
+def ranked(row: Sequence[Any]) -> list[Any]:
+    """Sorts keys that may be blank, or be bands."""
+    return [ranked(part) if isinstance(part, tuple) else (part is None, part) for part in row]
+
+
 def chosen_groups(table: Table, axis: str, most: int = MOST_LINES) -> list[dict[str, Any]]:
+    """Some groups. Where there are too many, only the key with the most values varies, if that leaves enough."""
     keys, combinations = groups(table, axis)
-    if len(keys) == 1:
-        return [{keys[0]: value} for value in spread([each[0] for each in combinations], most)]
-    return [dict(zip(keys, each, strict=True)) for each in spread(combinations, most)]
+    combinations.sort(key=ranked)
+    if len(combinations) > most:
+        varied = max(range(len(keys)), key=lambda n: len({each[n] for each in combinations}))
+        last = combinations[-1]
+        alike = {e[varied]: e for e in combinations if all(e[n] == last[n] for n in range(len(keys)) if n != varied)}
+        enough = len(alike) >= min(most, 3)
+        combinations = [alike[value] for value in spread(list(alike), most)] if enough else spread(combinations, most)
+    return [dict(zip(keys, each, strict=True)) for each in combinations]
 
 
 def rows_of(table: Table, group: dict[str, Any]) -> pl.DataFrame:
@@ -122,7 +133,7 @@ def ratio(label: str, series: Series, base: Series) -> Iterator[Series]:
     x, ours, theirs = np.intersect1d(series.x, base.x, return_indices=True)
     top, bottom = series.y[ours], base.y[theirs]
     if (keep := (bottom > 0) & (bottom < 1) & (top < 1)).any():
-        yield Series(label, x[keep], 100 * top[keep] / bottom[keep])
+        yield Series(label, x, np.divide(100 * top, bottom, out=np.full(x.size, np.nan), where=keep))
 
 
 def observed(table: Table) -> pl.DataFrame | None:

@@ -11,17 +11,17 @@ import jinja2
 from tafelwerk.recipe.evaluate import SEX_NAMES
 from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
-from tafelwerk.recipe.steps.experience import summed
 from tafelwerk.recipe.study import RELEASE, Step, Study
-from tafelwerk.report import grids, sections, wording
+from tafelwerk.report import grids, sections, summary, wording
 from tafelwerk.report.charts import Plot
 from tafelwerk.report.grids import Grid
-from tafelwerk.report.plots import REFERENCES
+from tafelwerk.report.plots import REFERENCES, is_idle
 from tafelwerk.store.changes import key_figures
 from tafelwerk.tables import KINDS, Table
 
 #: A table of figures with a column that ends like one of these belongs with the premiums.
 _VALUATION = ("premium", "annuity", "reserve", "life_expectancy")
+_UNLISTED = ("experience", "stocks")
 
 
 @functools.cache
@@ -37,35 +37,14 @@ def _template() -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def _margins(study: Study, outcomes: Mapping[str, Outcome]) -> list[tuple[Step, str]]:
-    """Each step that found or applied a margin, with its size."""
-    found = []
-    for name, node in study.nodes.items():
-        if not isinstance(node, Step):
-            continue
-        table, findings = outcomes[name].table, sections.per_sex(outcomes[name].findings)
-        sizes = {key: values for key, values in findings.items() if key.endswith("margin")}
-        if table.kind == "margin":
-            ranges = {sex: table.where(sex=sex).frame["margin"].to_numpy() for sex in table.sexes}
-            sizes = {"margin": {sex: sorted({float(m.min()), float(m.max())}) for sex, m in ranges.items()}}
-        parts = []
-        for key, values in sizes.items():
-            texts = {sex: wording.figure(key, value) for sex, value in values.items()}
-            if len(set(texts.values())) > 1:
-                texts = {"": ", ".join(f"{SEX_NAMES[sex].lower()} {text}" for sex, text in texts.items())}
-            parts.append(f"{key.removesuffix('margin').replace('_', ' ')}{next(iter(texts.values()))}")
-        if parts:
-            side = {"death": " (raises q)", "survival": " (lowers q)"}.get(str(node.parameters.get("cover")), "")
-            found.append((node, "; ".join(parts) + side))
-    return found
-
-
 def _key_figures(study: Study, tables: Sequence[Table]) -> Grid | None:
     figures: dict[tuple[str, str], dict[str, float]] = {}
     for table in tables:
         if table.kind in ("period", "generation", "select") and table.keys == KINDS[table.kind].keys:
             for sex in table.sexes:
-                for name, value in key_figures(table.where(sex=sex), study.drift):
+                part = table.where(sex=sex)
+                # Without a closing rate of 1 only the last figure, the term premium, means anything.
+                for name, value in key_figures(part, study.drift)[0 if part.frame["q"].max() == 1 else -1 :]:
                     figures.setdefault((table.name, name), {})[sex] = value
     sexes = [sex for sex in SEX_NAMES if any(sex in values for values in figures.values())]
     rows, last = [], ""
@@ -77,47 +56,21 @@ def _key_figures(study: Study, tables: Sequence[Table]) -> Grid | None:
     return Grid(header, rows, [True, True, *[False] * len(sexes)]) if rows else None
 
 
-def _effects(changes: Mapping[str, Any] | None) -> Grid | None:
-    """What the changes do to each table's key figures."""
-    if not changes:
-        return None
-    rows = [
-        [
-            name,
-            SEX_NAMES[f["sex"]],
-            f["figure"],
-            f"{f['before']:,.3f}",
-            f"{f['after']:,.3f}",
-            f"{100 * f['change']:+.2f}",
-        ]
-        for name, table in changes["tables"].items()
-        for f in table["figures"]
-    ]
-    header = ["Table", "Sex", "Figure", f"Release {changes['since']}", "Now", "Change (%)"]
-    title = f"The effect, at {wording.percent(changes['interest'])} interest"
-    return Grid(header, rows, [True] * 3 + [False] * 3, title=title) if rows else None
-
-
 def _full_tables(tables: Sequence[Table]) -> Iterator[Grid]:
     plain = [t for t in tables if t.kind in ("period", "trend", "margin") and t.keys == KINDS[t.kind].keys]
     yield from map(grids.in_blocks, grids.by_age(plain))
     for table in tables:
-        if table in plain:
+        # Cells of experience may be small enough to point at a person.
+        if table in plain or table.kind in _UNLISTED:
             continue
         if table.kind in ("generation", "select") and table.keys == KINDS[table.kind].keys:
             yield from grids.crossed(table, table.keys[1])
             continue
-        title = table.name
-        if table.kind == "experience":
-            # The cells of further dimensions may be small enough to point at a person.
-            title += ", summed by sex and age" * (len(table.keys) > 2)
-            counts = [name for name in ("exposure", "initial_exposure", "deaths") if name in table.frame.columns]
-            table = summed(replace(table, frame=table.frame[:, [*table.keys, *counts]]))
-        elif table.kind == "age_shift":
+        if table.kind == "age_shift":
             table = replace(table, frame=table.frame[:, [*table.keys, "shift"]])
         for grid in grids.of_table(table, grids.MOST_ROWS if table.frame.height <= grids.MOST_ROWS else 120):
             note = grid.note and f"{grid.note} The published file holds all."
-            yield grids.in_blocks(replace(grid, title=title, note=note))
+            yield grids.in_blocks(replace(grid, title=table.name, note=note))
 
 
 def _comparisons(study: Study, checks: Sequence[Check]) -> list[tuple[Check, Step, Source]]:
@@ -127,7 +80,7 @@ def _comparisons(study: Study, checks: Sequence[Check]) -> list[tuple[Check, Ste
         for check in checks
         if (step := study.checks.get(check.name)) and step.inputs[0] == check.table
         for source in [study.nodes[name] for name in step.inputs[1:2]]
-        if isinstance(source, Source)
+        if isinstance(source, Source) and (is_idle(study, source.name) or source.kind == study.nodes[check.table].kind)
     ]
 
 
@@ -138,7 +91,6 @@ def render(
     checks = [Check(**check) for check in manifest["checks"]]
     comparisons = _comparisons(study, checks)
     compared = [check for check, *_ in comparisons]
-    feeding = {name for node in study.nodes.values() for name in node.inputs}
     data: list[sections.Section] = []
     for_checks: list[sections.Section] = []
     steps, valuation = [], []
@@ -146,7 +98,7 @@ def render(
         own = [check for check in checks if check.table == name and check not in compared]
         section = sections.section(node, outcomes[name], own, plots[name])
         if isinstance(node, Source):
-            idle = name not in feeding and not node.publish and not section.checks and not plots[name]
+            idle = is_idle(study, name) and not section.checks
             (for_checks if idle else data).append(section)
         elif node.kind == "values" and any(column.endswith(_VALUATION) for column in section.table.frame.columns):
             valuation.append(section)
@@ -165,8 +117,12 @@ def render(
             routine=sum(check.name in sections.ROUTINE for check in checks),
             warnings=[check for check in checks if not check.passed],
             drift=[check for check in checks if check.table == RELEASE],
-            margins=_margins(study, outcomes),
-            effects=_effects(manifest["changes"]),
+            margins=summary.margins(study, outcomes),
+            volumes={each.name: summary.volume(outcomes[each.name]) for each in data},
+            shift_errors={table.name: summary.shift_error(outcomes[table.name]) for table in published},
+            unlisted=[table.name for table in published if table.kind in _UNLISTED],
+            pooled={name: summary.pooled_policy_year(study, outcomes, name) for name in study.nodes},
+            effects=summary.effects(manifest["changes"]),
             data=data,
             steps=steps,
             valuation=valuation,

@@ -16,12 +16,12 @@ _LEADING = {
     "ratio": ("Actual / expected (%)", (100,)),
     "amount_ratio": ("By amounts (%)", (100,)),
     "factor": ("Factor", (1,)),
-    "z": ("Deviation (standard deviations)", (-2, 0, 2)),
+    "z": ("Deviation z", (-2, 0, 2)),
     "annuity_error": ("Error in annuity value (%)", (0,)),
     "improvement": ("Improvement (% a year)", (0,)),
 }
 #: With fewer points, the figures themselves say more.
-LEAST_POINTS = 5
+LEAST_POINTS = 8
 
 
 def _columns(table: Table) -> list[str]:
@@ -43,11 +43,7 @@ def _categories(table: Table, axis: str) -> tuple[Table, list[str]]:
     """The table with positions in place of names or bands, and their names."""
     values = table.frame[axis].to_list()
     ends = table.frame.get_column(f"{axis}_to", default=table.frame[axis]).to_list()
-    pairs = sorted(set(zip(values, ends, strict=True)), key=lambda pair: (pair[0] is None, pair[0], str(pair[1])))
-    names = {
-        first: wording.key_text(axis, first) + ("" if last == first else "+" if last is None else f"-{last}")
-        for first, last in pairs
-    }
+    names = {band[0]: wording.key_text(axis, band) for band in sorted({*zip(values, ends, strict=True)}, key=c.ranked)}
     positions = {first: position for position, first in enumerate(names)}
     frame = table.frame.with_columns(pl.Series(axis, [positions[value] for value in values]))
     return replace(table, frame=frame), list(names.values())

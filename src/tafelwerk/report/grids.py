@@ -1,6 +1,7 @@
 """Tables laid out for reading: each cell as text, the sexes side by side."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,13 @@ import polars as pl
 
 from tafelwerk.recipe.evaluate import SEX_NAMES
 from tafelwerk.report import wording
-from tafelwerk.report.curves import by_sex, spread
+from tafelwerk.report.curves import by_sex, ranked, spread
 from tafelwerk.tables import KINDS, Table
 
 #: Columns of figures that fit across a printed page, and rows that a step's excerpt and a published table may have.
-MOST_COLUMNS, EXCERPT_ROWS, MOST_ROWS = 10, 30, 2000
+MOST_COLUMNS, EXCERPT_ROWS, MOST_ROWS = 10, 40, 2000
+#: Rates have up to eight decimals, so fewer of them fit.
+RATE_COLUMNS = 8
 MOST_CELLS = 100_000
 #: In characters.
 PAGE_WIDTH = 108
@@ -40,7 +43,7 @@ def _formatter(name: str, values: Iterable[Any], *, key: bool = False) -> tuple[
     known = [value for value in values if value is not None]
     heading, numbers = wording.label(name), all(type(value) in (int, float) for value in known)
     if key:
-        return heading, lambda value: wording.key_text(name, value), not numbers
+        return heading, lambda value: wording.key_text(name, value), any(type(v) is str for v in known)
     if not numbers or all(type(value) is int for value in known):
         return heading, lambda value: wording.figure(name, value), not numbers
     scale = 100 if wording.is_share(name) else 1
@@ -49,9 +52,11 @@ def _formatter(name: str, values: Iterable[Any], *, key: bool = False) -> tuple[
     def cell(value: float | None) -> str:
         if value is None:
             return wording.BLANK
-        if 0 < abs(value) < 1e-10 > max(map(abs, known)):
-            return f"{scale * value:.2g}"
-        return f"{round(scale * value, decimals) + 0.0:,.{decimals}f}"
+        if wording.all_but_certain(name, value):
+            return "over 99.9"
+        text = f"{round(scale * value, decimals) + 0.0:{',' * ('year' not in name)}.{decimals}f}"
+        # A rate must not look like 0 or 1 when it is not.
+        return repr(value) if name == "q" and 0 < value < 1 and float(text) in (0, 1) else text
 
     return heading + " (%)" * (scale > 1), cell, False
 
@@ -83,57 +88,67 @@ def _side_by_side(
     )
 
 
+def _keys(frame: pl.DataFrame, keys: Sequence[str]) -> list[tuple[Any, ...]]:
+    """Each row's keys. A key with a column `<key>_to` beside it is a band."""
+    columns = [
+        list(zip(frame[key], frame[f"{key}_to"], strict=True))
+        if f"{key}_to" in frame.columns and f"{key}_to" not in keys
+        else frame[key].to_list()
+        for key in keys
+    ]
+    return list(zip(*columns, strict=True)) if keys else [()] * frame.height
+
+
 def _cells(table: Table, part: Table, keys: Sequence[str], column: str) -> tuple[str, dict[Any, str]]:
     heading, cell, _ = _formatter(column, table.frame[column].to_list())
-    rows = part.frame[:, list(keys)].rows() if keys else [()] * part.frame.height
-    return heading, {key: cell(value) for key, value in zip(rows, part.frame[column].to_list(), strict=True)}
+    return heading, dict(zip(_keys(part.frame, keys), map(cell, part.frame[column].to_list()), strict=True))
+
+
+def _excerpt(rows: list[tuple[Any, ...]], most: int) -> list[tuple[Any, ...]]:
+    """The rows at round ages and years, or else some from first to last."""
+    if len(rows) <= most:
+        return rows
+    many = [n for n, column in enumerate(zip(*rows, strict=True)) if len(set(column)) > 12]
+    for step in (2, 5, 10, 20, 30, 50):
+        chosen = [row for row in rows if all(isinstance(row[n], int) and row[n] % step == 0 for n in many)]
+        if most // 5 < len(chosen) <= most:
+            return chosen
+    return spread(rows, most)
 
 
 def of_table(table: Table, most: int) -> list[Grid]:
     """Any table, or `most` rows spread over it. Its columns continue in further grids."""
-    frame, keys = table.frame, [key for key in table.keys if key != "sex"]
-    bands = {key: f"{key}_to" for key in keys if f"{key}_to" in frame.columns}
+    frame, keys, parts = table.frame, [key for key in table.keys if key != "sex"], by_sex(table)
     flagged = "withheld" in frame.columns and frame["withheld"].dtype == pl.Boolean
-    values = [name for name in frame.columns if name not in (*table.keys, *bands.values(), "withheld" * flagged)]
-    parts = by_sex(table)
+    unlisted = {*table.keys, *(f"{key}_to" for key in keys), *["withheld"] * flagged}
+    values = [name for name in frame.columns if name not in unlisted]
     if (
         len(values) * len(parts) > MOST_COLUMNS
         or sum(p.frame.height for p in parts.values()) < frame.height
         or not keys
     ):
         parts, keys = {"": table}, list(table.keys)
-    every = list(dict.fromkeys(frame[:, keys].rows())) if keys else [()]
-    if len(parts) > 1:
-        every = frame[:, keys].unique(maintain_order=True).sort(pl.nth(range(len(keys))), nulls_last=True).rows()
-    elif "sex" in keys:
+    every = sorted(set(_keys(frame, keys)), key=ranked)
+    if "sex" in keys:
         rank = {sex: position for position, sex in enumerate(SEX_NAMES)}
         every.sort(key=lambda row: rank.get(row[keys.index("sex")], 3))
-    order = spread(every, most)
-    if len(keys) == 1 and len(every) > most:
-        order = [(value,) for value in spread([row[0] for row in every], most)]
+    order = _excerpt(every, most)
     columns = []
     for title, part in parts.items():
-        hidden = part.frame.filter(part.frame["withheld"])[:, keys].rows() if flagged and keys else []
-        for position, name in enumerate(values):
+        hidden = _keys(part.frame.filter(part.frame["withheld"]), keys) if flagged else []
+        for name in values:
             heading, cells = _cells(table, part, keys, name)
-            columns.append((title, heading, cells | dict.fromkeys(hidden, "" if position else "withheld")))
+            columns.append((title, heading, cells | dict.fromkeys(hidden, "withheld")))
     note = f"An excerpt: {len(order):,} of {len(every):,} rows." * (len(order) < len(every))
-    pages = -(-len(columns) // MOST_COLUMNS) or 1
-    size = -(-len(columns) // pages) or 1
+    size = math.ceil(len(columns) / (math.ceil(len(columns) / MOST_COLUMNS) or 1)) or 1
     grids = [_side_by_side(keys, columns[n : n + size], order) for n in range(0, len(columns) or 1, size)]
-    for key, end in bands.items():
-        ends, position = dict(zip(frame[:, keys].rows(), frame[end], strict=True)), keys.index(key)
-        for grid in grids:
-            for row, at in zip(grid.rows, order, strict=True):
-                if isinstance(row, list) and ends[at] != at[position]:
-                    row[position] += "+" if ends[at] is None else f"\N{EN DASH}{wording.key_text(key, ends[at])}"
     return [*grids[:-1], replace(grids[-1], note=note)]
 
 
 def by_age(tables: Sequence[Table]) -> list[Grid]:
     """Tables with one value for each sex and age, side by side."""
     grids = []
-    per_grid = max(1, MOST_COLUMNS // max((len(table.sexes) for table in tables), default=1))
+    per_grid = max(1, RATE_COLUMNS // max((len(table.sexes) for table in tables), default=1))
     for start in range(0, len(tables), per_grid):
         chosen, columns = tables[start : start + per_grid], []
         for table in chosen:
@@ -161,7 +176,7 @@ def crossed(table: Table, across: str) -> list[Grid]:
             names = {value: "ultimate" if table.kind == "select" and value == last else str(value) for value in values}
             return _side_by_side(["age"], [(top, name, split[value]) for value, name in names.items()], ages)
 
-        name, some = f"{table.name}, {title.lower()}", spread(list(split), MOST_COLUMNS)
+        name, some = f"{table.name}, {title.lower()}", spread(list(split), RATE_COLUMNS)
         note = f"{len(some)} of the {len(split)} columns. The published file holds all." * (len(some) < len(split))
         grids.append(replace(grid(some), title=name, note=note))
         if note and table.frame.height <= MOST_CELLS:

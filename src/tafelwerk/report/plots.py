@@ -52,7 +52,9 @@ class _Subject:
         return [part[1] - 0.5 for part in parts if isinstance(part, list) and part[1:] and isinstance(part[1], int)]
 
     def experience(self) -> Table | None:
-        """The observations that a step follows. Lives that only serve as weights are none."""
+        """The observations that a step follows. Weights are none, nor are data of which it uses only a part."""
+        if self.node.parameters.get("where") or self.node.parameters.get("part", "all") != "all":
+            return None
         uses = [use for each in self.node.uses.values() for use in each] if isinstance(self.node, Step) else []
         names = {use.name for n, use in enumerate(uses) if not n or {*use.kinds} <= {"crude", "experience"}}
         return next((table for table in self.of_kind("crude", "experience") if table.name in names), None)
@@ -139,10 +141,10 @@ def _graduation(subject: _Subject, experience: Table) -> Iterator[Chart]:
     caption += " Dotted verticals are knots." * any(panel.marks for panel in rates.values())
     if any(panel.series for panel in residuals.values()):
         caption += (
-            " Below, actual less expected deaths in standard deviations, with thin ages pooled to five expected "
+            " Below, z is actual less expected deaths in standard deviations, with thin ages pooled to five expected "
             "deaths: chance puts about one bar in twenty beyond 2."
         )
-    rows = [Row(Q, rates, log=True), Row("Deviation (standard deviations)", residuals, levels=(-2, 0, 2))]
+    rows = [Row(Q, rates, log=True), Row("Deviation z", residuals, levels=(-2, 0, 2))]
     yield Chart("The table against the observed rates", caption, "Age", rows)
 
 
@@ -164,14 +166,19 @@ def _period(subject: _Subject) -> Iterator[Chart]:
         others = [each for other in others[: c.MOST_LINES] if (each := c.within(other, first, line.x[-1])).x.size]
         rates[title] = Panel([line, *others], subject.joins(title), fitted)
         if subject.joins(title):
-            relative = [each for other in others for each in c.ratio(other.label, other, line)]
+            near = np.abs(line.x[:, np.newaxis] - subject.joins(title)).min(axis=1) < 10
+            around = replace(line, y=np.where(near, line.y, np.nan))
+            relative = [each for other in others for each in c.ratio(other.label, other, around)]
         else:
             labels = [line.label] if len(others) == 1 else [other.label for other in others]
             relative = [each for n, other in enumerate(others) for each in c.ratio(labels[n], line, other)]
         ratios[title] = Panel(relative, subject.joins(title), fitted)
-    joined, compared = (any(getattr(p, name) for p in ratios.values()) for name in ("marks", "series"))
-    caption = "Dotted verticals are the joins. Below, each segment's table in per cent of the result." * joined
-    caption = caption or "Below, the result in per cent of its input." * compared
+    joined = any(panel.marks for panel in rates.values())
+    if not any(np.nanmax(np.abs(each.y - 100)) > 1e-6 for panel in ratios.values() for each in panel.series):
+        ratios = {}
+    below = "Below, each segment's table near the joins, in per cent of the result."
+    caption = "Dotted verticals are the joins. " * joined
+    caption += (below if joined else "Below, the result in per cent of its input.") * bool(ratios)
     caption += " The curve was fitted to the shaded ages." * any(panel.shaded for panel in rates.values())
     rows = [
         Row(Q, rates, log=True),
@@ -192,13 +199,13 @@ def _several(subject: _Subject) -> Iterator[Chart]:
         if same and (others := c.beside(same[0], title)[:1]):
             bases = {c.group_label(table, g): c.curve("", c.rows_of(others[0], g), "age", "q") for g in chosen}
             label = "Result / input (%)"
-        elif panel.series:
-            base = panel.series[-1 if table.kind == "select" else len(panel.series) // 2]
+        elif table.kind == "select" and panel.series:
+            base = panel.series[-1]
             bases, label = dict.fromkeys((each.label for each in panel.series), base), f"In % of {base.label}"
         else:
             continue
         ratios[title] = Panel([r for each in panel.series for r in c.ratio(each.label, each, bases[each.label])])
-    if len(chosen) > 1 and ratios and table.kind != "population":
+    if len(chosen) > 1 and ratios:
         rows.append(Row(label, ratios))
     titles = {"generation": "Rates by year of birth", "select": "Rates by policy year", "population": "Rates by year"}
     yield Chart(titles.get(table.kind, "Rates by age"), caption.strip(), "Age", rows)
@@ -279,13 +286,13 @@ def _references(study: Study) -> list[str]:
 
 
 def _overview(study: Study, outcomes: Mapping[str, Outcome]) -> Iterator[Chart]:
-    """The published period tables together, and the first of them against the reference tables."""
+    """The published period tables together, and against the reference tables."""
     tables = [outcomes[name].table for name in study.published if study.nodes[name].kind == "period"][: c.MOST_LINES]
     panels: dict[str, list[Series]] = {}
     for table in tables:
         for title, part in c.by_sex(table).items():
             panels.setdefault(title, []).append(replace(c.curves(part, "age", "q", most=1)[0], lower=None))
-    yield Chart("The published period tables", "", "Age", [Row(Q, {t: Panel(s) for t, s in panels.items()}, log=True)])
+    yield Chart("The published tables by age", "", "Age", [Row(Q, {t: Panel(s) for t, s in panels.items()}, log=True)])
     for name in _references(study)[: c.MOST_LINES]:
         ratios = {
             title: Panel(
@@ -299,15 +306,21 @@ def _overview(study: Study, outcomes: Mapping[str, Outcome]) -> Iterator[Chart]:
             for title, lines in panels.items()
             if title != SEX_NAMES["u"] or "u" in outcomes[name].table.sexes
         }
-        caption = f"The published period tables in per cent of {name}."
+        caption = f"The published tables in per cent of '{name}': {study.nodes[name].description}"
         yield Chart(REFERENCES, caption, "Age", [Row("In % of the reference", ratios, levels=[100])])
+
+
+def is_idle(study: Study, name: str) -> bool:
+    """Whether this is a source that serves checks at most."""
+    node = study.nodes[name]
+    return isinstance(node, Source) and not node.publish and all(name not in n.inputs for n in study.nodes.values())
 
 
 def shown(study: Study, name: str) -> list[str]:
     """The tables on which the plots of a source, a step or the release depend."""
     if name == RELEASE:
         return [*study.published, *_references(study)]
-    return [name, *study.nodes[name].inputs]
+    return [] if is_idle(study, name) else [name, *study.nodes[name].inputs]
 
 
 def _worth_drawing(subject: _Subject) -> bool:
@@ -322,6 +335,8 @@ def _worth_drawing(subject: _Subject) -> bool:
 
 def charts(study: Study, name: str, outcomes: Mapping[str, Outcome]) -> list[Chart]:
     """The charts of a source, a step or the release, without rows or panels that have nothing to show."""
+    if not shown(study, name):
+        return []
     if name == RELEASE:
         found = _overview(study, outcomes)
     else:

@@ -44,8 +44,6 @@ class Section:
     grids: Sequence[Grid]
     plots: Sequence[Plot]
     checks: Sequence[Check]
-    #: What was left out of policy records, as the end of a sentence.
-    rejected: str
 
 
 def _is_by_sex(value: object) -> bool:
@@ -144,24 +142,16 @@ def offending(check: Check) -> Grid | None:
     return replace(grids.of_records(rows), note="The first of the rows at fault." * (len(rows) < len(check.offending)))
 
 
-def _rejected(findings: Mapping[str, Any]) -> str:
-    if not findings.get("rejected"):
-        return ""
-    return "{rejected:,} of {records:,} were left out as bad, among them {rejected_deaths:,} deaths.".format_map(
-        findings
-    )
-
-
 def section(node: Source | Step, outcome: Outcome, checks: Sequence[Check], plots: Sequence[Plot]) -> Section:
     table, found = outcome.table, list(_findings(outcome, node.parameters))
     shown = [each for each in found if isinstance(each, Grid)]
     if table.kind == "experience":
         shown += _totals(table)
-    elif table.kind == "values" and isinstance(node, Step):
-        # A long table that has a chart needs only a few rows to show what it holds.
-        long = plots and table.frame.height > 4 * grids.EXCERPT_ROWS
-        if not (node.publish and long):
-            shown += map(grids.in_blocks, grids.of_table(table, 12 if long else 4 * grids.EXCERPT_ROWS))
+    elif table.kind == "values" and isinstance(node, Step) and not node.publish:
+        long = table.frame.height > 4 * grids.EXCERPT_ROWS
+        shown += map(grids.in_blocks, grids.of_table(table, grids.EXCERPT_ROWS if long else table.frame.height))
+        if long and table.frame.height <= grids.MOST_ROWS and shown[-1].note:
+            shown += [replace(each, title="All rows", folded=True) for each in grids.of_table(table, grids.MOST_ROWS)]
     notes = outcome.findings.get("notes")
     return Section(
         node.name,
@@ -173,5 +163,4 @@ def section(node: Source | Step, outcome: Outcome, checks: Sequence[Check], plot
         shown,
         plots,
         [check for check in checks if check.name not in ROUTINE or not check.passed],
-        _rejected(outcome.findings) if isinstance(node, Source) else "",
     )

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ _LABELS = {
     "year": "Calendar year",
     "exposure": "Exposure (years)",
     "initial_exposure": "Initial exposure (years)",
-    "expected": "Expected deaths",
     "shift": "Shift (years)",
     "shift_exact": "Exact shift (years)",
     "life_expectancy": "Life expectancy (years)",
@@ -31,6 +30,7 @@ _LABELS = {
 _SYMBOLS = ("alpha", "beta")
 _SHARES = {"margin", "level", "ratio", "share", "interest", "improvement"}
 _ALSO_SHARES = ("annuity_error", "actual_to_expected")
+_RANGES = ("ages", "usable_ages", "graduated_ages", "fit_ages", "years")
 _KINDS = {
     "experience": "Experience",
     "stocks": "Year-end stocks",
@@ -65,50 +65,63 @@ def kind_name(table: Table) -> str:
     return "Cohort table" if table.kind == "period" and "birth_year" in table.meta else _KINDS[table.kind]
 
 
-def number(value: float, digits: int = 6) -> str:
-    """A number with this many significant digits, but with all of its whole part. Years get no thousands mark."""
-    if abs(value) >= 10_000:
-        return f"{value:,.0f}" if abs(value) < 1e15 else f"{value:.{digits}g}"
-    if value and abs(value) < 1e-7:
+def number(value: float, digits: int = 6, *, marks: bool = True) -> str:
+    """A number with this many significant digits, but with all of its whole part. Years want no thousands `marks`."""
+    if value and not 1e-7 <= abs(value) < 1e15:
         return f"{value:.{digits}g}"
-    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0) if abs(value) < 10_000 else 0
+    text = f"{value + 0:{',' * marks}.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
 
 
 def percent(value: float, digits: int = 4) -> str:
     return f"{number(100 * value, digits)}\N{NO-BREAK SPACE}%"
 
 
+def all_but_certain(name: str, value: float) -> bool:
+    """A confidence level that would round to 100 %, which no margin gives."""
+    return name == "level" and 0.9995 <= value <= 1
+
+
 def key_text(name: str, value: Any) -> str:
-    """The value of a key, such as `Men` or `1955`."""
+    """The value of a key, such as `Men` or `1955`. A pair is a band's first and last value."""
+    if isinstance(value, tuple):
+        first, last = (key_text(name, each) for each in value)
+        return first if first == last else f"{first}+" if value[1] is None else f"{first}\N{EN DASH}{last}"
     if value is None or value == "":
         return "(blank)"
     if name == "sex":
         return SEX_NAMES.get(value, str(value))
     if isinstance(value, float):
-        return percent(value) if is_share(name) else number(value, 10)
+        return percent(value) if is_share(name) else np.format_float_positional(value, 10, trim="-")
     return str(value)
+
+
+def _pairs(name: str, values: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in values.items():
+        if key.endswith(("_lower", "_upper")) and {key[:-6], f"{key[:-6]}_lower", f"{key[:-6]}_upper"} <= values.keys():
+            continue
+        # The parts of a margin or of a level are shares too.
+        text = figure(name if key in SEX_NAMES or (is_share(name) and key in ("lives", "amounts")) else key, value)
+        if {f"{key}_lower", f"{key}_upper"} <= values.keys():
+            text += f" ({figure(key, values[f'{key}_lower'])} to {figure(key, values[f'{key}_upper'])})"
+        yield f"{SEX_NAMES.get(key) or key.replace('_', ' ')} {text}"
 
 
 def figure(name: str, value: Any) -> str:
     """A finding, however it is nested."""
     if isinstance(value, Mapping):
-        parts = (
-            f"{SEX_NAMES[key]} {figure(name, each)}"
-            if key in SEX_NAMES
-            else f"{key.replace('_', ' ')} {figure(key, each)}"
-            for key, each in value.items()
-        )
-        return "; ".join(parts) or "none"
+        return "; ".join(_pairs(name, value)) or "none"
     if isinstance(value, list):
         texts = [f"({figure(name, e)})" if isinstance(e, list | dict) else figure(name, e) for e in value]
-        is_range = len(value) == 2 and (name in ("ages", "usable_ages", "fit_ages", "years") or name.endswith("margin"))
+        is_range = len(value) == 2 and (name.endswith("margin") or name in _RANGES)
         return (" to " if is_range else ", ").join(texts) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float) and is_share(name):
-        return percent(value)
+        return "over 99.9\N{NO-BREAK SPACE}%" if all_but_certain(name, value) else percent(value)
     if isinstance(value, int | float):
-        return number(value) if isinstance(value, float) or abs(value) < 10_000 else f"{value:,}"
+        return number(value, marks="year" not in name)
     if value is None:
         return BLANK
     return SEX_NAMES.get(value, str(value)) if name == "sex" else str(value)
@@ -135,7 +148,7 @@ def decimals_for(name: str, values: Iterable[float]) -> int:
     if not sizes.size:
         return 0
     if name == "q" or name.startswith("q_") or name == "F":
-        most, exact = 6 if sizes.min() >= 1e-4 else 8, 10
+        most, exact = 6 if sizes.min() >= 1e-4 and name != "F" else 8, 10
     else:
         most = exact = min(max((2 if is_share(name) else 4) - math.floor(math.log10(sizes.max())), 0), 10)
         if is_share(name):
@@ -154,7 +167,10 @@ def extent(table: Table) -> str:
     for key in table.keys:
         column = table.frame[key]
         if key in plurals and column.dtype.is_numeric():
-            low, high = key_text(key, column.min()), key_text(key, column.max())
+            low, high = (
+                key_text(key, column.min()),
+                key_text(key, table.frame.get_column(f"{key}_to", default=column).max()),
+            )
             parts.append(f"{plurals[key]} {low} to {high}" if low != high else f"{label(key).lower()} {low}")
     if others := [key.replace("_", " ") for key in table.keys if key not in ("sex", *plurals)]:
         parts.append(f"by {', '.join(others[:-1])}{' and ' * (len(others) > 1)}{others[-1]}")
