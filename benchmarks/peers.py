@@ -15,7 +15,7 @@ HERE = Path(__file__).parent
 
 @dataclass(frozen=True)
 class Peer:
-    """CPU seconds of the exposure step alone, the process's peak MiB, and the totals, to show that the work is the same."""
+    """CPU seconds of the exposure step alone, peak MiB of the process, and totals that show the work is the same."""
 
     cpu: float
     peak_mib: float

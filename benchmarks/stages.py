@@ -27,7 +27,7 @@ def charge(stage):
 
 
 with tempfile.TemporaryDirectory() as name:
-    workspace = Workspace(options, Path(name), Path(name), lasting=False, log=lambda message: None, spill=None)
+    workspace = Workspace(options, Path(name), Path(name), log=lambda message: None, spill=None)
     part = load(workspace, Delivery(file.name, file, "any"), 0).part
     charge("exposure")
     counts = tally(workspace, part)

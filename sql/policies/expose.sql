@@ -17,48 +17,60 @@
 {% macro step_in(year, mark) %}
 (make_date({{ year }}, 1, 1) + CASE WHEN {{ is_leap(year) }} THEN {{ mark }}_leap ELSE {{ mark }}_common END)
 {%- endmacro %}
-WITH observed AS NOT MATERIALIZED (
-    SELECT *, {{ first_day(options) }} AS first_day, {{ last_day(options) }} AS last_day
-    FROM {{ records }}
-    WHERE entry_date <= {{ options.end | literal }} AND first_day <= last_day
-),
-
-lives AS NOT MATERIALIZED (
+{# least() and CASE branch on every row, which takes ten times as long as this arithmetic. #}
+{% macro lesser(a, b) %}
+(({{ a }} + {{ b }} - abs({{ a }} - {{ b }})) >> 1)
+{%- endmacro %}
+{% macro in_year_of(day, mark) %}
+({{ mark }}_common + ({{ mark }}_leap - {{ mark }}_common) * {{ day }}.leap)
+{%- endmacro %}
+WITH lives AS NOT MATERIALIZED (
     SELECT
-        observed.*,
+        records.*,
         birth.cohort,
         birth.birthday_common,
         birth.birthday_leap,
         {% if select %}
-        issue.year AS start_year,
+        issue.start_year,
         issue.anniversary_common,
         issue.anniversary_leap,
+        {{ lesser("birth.birthday_common", "issue.anniversary_common") }} AS both_common,
+        {{ lesser("birth.birthday_leap", "issue.anniversary_leap") }} AS both_leap,
         {% endif %}
-    FROM observed
+    FROM {{ records }} AS records
     JOIN calendar AS birth ON birth.day = birth_date
     {% if select %}
     JOIN calendar AS issue ON issue.day = coalesce(policy_start, entry_date)
     {% endif %}
 ),
 
+-- The joins drop the records that enter after the study or leave before it.
 spans AS (
     SELECT
         lives.*,
-        {% if select %}
-        least(birthday_common, anniversary_common) AS both_common,
-        least(birthday_leap, anniversary_leap) AS both_leap,
-        {% endif %}
         opening.year AS first_year,
         closing.year AS last_year,
-        opening.day_of_year - 1::SMALLINT AS year_first,
+        opening.days_before AS year_first,
         closing.day_of_year AS year_last,
         {% for mark in marks %}
-        least(year_first, CASE WHEN opening.leap THEN {{ mark }}_leap ELSE {{ mark }}_common END) AS {{ mark }}_first,
-        least(year_last, CASE WHEN closing.leap THEN {{ mark }}_leap ELSE {{ mark }}_common END) AS {{ mark }}_last,
+        {{ in_year_of("opening", mark) }} AS {{ mark }}_opening,
+        {{ in_year_of("closing", mark) }} AS {{ mark }}_closing,
         {% endfor %}
     FROM lives
-    JOIN (SELECT day, year, day_of_year, leap FROM calendar) AS opening ON opening.day = first_day
-    JOIN (SELECT day, year, day_of_year, leap FROM calendar) AS closing ON closing.day = last_day
+    JOIN (SELECT day, first_year AS year, first_days_before AS days_before, first_leap AS leap FROM calendar) AS opening
+        ON opening.day = entry_date
+    JOIN (SELECT day, year, day_of_year, leap FROM calendar WHERE day >= {{ options.start | literal }}) AS closing
+        ON closing.day = {{ last_day(options) }}
+),
+
+terms AS (
+    SELECT
+        *,
+        {% for mark in marks %}
+        {{ lesser("year_first", mark ~ "_opening") }} AS {{ mark }}_first,
+        {{ lesser("year_last", mark ~ "_closing") }} AS {{ mark }}_last,
+        {% endfor %}
+    FROM spans
 ),
 
 groups AS (
@@ -75,7 +87,7 @@ groups AS (
         {% endfor %}
         {% endfor %}
         {% endfor %}
-    FROM spans
+    FROM terms
     GROUP BY ALL
 ),
 
@@ -140,10 +152,10 @@ dead AS (
         {% if options.death_exposure == "rest_of_year" %}
         4 * ({{ step_in("(cohort + age + 1)", "birthday") }} - exit_date - 1) AS added
         {% else %}
-        1461 - 4 * (exit_date - greatest(first_day, {{ step_in("(cohort + age)", "birthday") }}) + 1) AS added
+        1461 - 4 * (exit_date - greatest({{ first_day(options) }}, {{ step_in("(cohort + age)", "birthday") }}) + 1) AS added
         {% endif %}
     FROM lives
-    WHERE died AND exit_date <= {{ options.end | literal }}
+    WHERE died AND exit_date BETWEEN {{ options.start | literal }} AND {{ options.end | literal }}
     {% if options.exclude_causes %}
         AND NOT {{ has_cause(options.exclude_causes) }}
     {% endif %}

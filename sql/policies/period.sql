@@ -9,7 +9,7 @@ greatest(entry_date, {{ options.start | literal }})
 {%- endmacro %}
 
 {% macro last_day(options) %}
-least({{ covered_until(options) }}, {{ options.end | literal }})
+(CASE WHEN {{ covered_until(options) }} < {{ options.end | literal }} THEN {{ covered_until(options) }} ELSE {{ options.end | literal }} END)
 {%- endmacro %}
 
 {% macro has_cause(causes) %}

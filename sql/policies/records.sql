@@ -2,6 +2,11 @@
 {% macro older_than_allowed(day) %}
 ({{ day }} - birth_date > {{ (oldest + 1) * 365 }} AND {{ day }} >= birth_date + INTERVAL {{ oldest + 1 }} YEAR)
 {%- endmacro %}
+{# Administration systems write a far-off day for "no exit". #}
+{% set no_exit %}
+(exit_date IS NULL OR exit_date >= DATE '9999-01-01'
+    OR exit_date IN (DATE '2099-12-31', DATE '2999-12-31', DATE '3000-01-01', DATE '4712-12-31'))
+{%- endset %}
 WITH cells AS (
     SELECT
         {% if numbered %}
@@ -13,7 +18,7 @@ WITH cells AS (
         {{ typed.get("entry_age", "NULL::INTEGER") }} AS entry_age,
         {{ typed.entry_date }} AS entry_date,
         {{ typed.get("policy_start", typed.entry_date) }} AS policy_start,
-        {{ typed.exit_date }} AS stated_exit_date,
+        {{ typed.exit_date }} AS exit_date,
         {{ blank_exit }} AS blank_exit,
         {{ typed.status }} AS status,
         {{ typed.get("cause", "NULL::VARCHAR") }} AS cause,
@@ -30,6 +35,7 @@ WITH cells AS (
 dated AS (
     SELECT
         *,
+        policy_id::VARCHAR AS id_text,
         {% if "birth_date" in typed %}
         stated_birth_date
         {% else %}
@@ -42,13 +48,6 @@ dated AS (
         END
         {% endif %}
         AS birth_date,
-        -- Administration systems write a far-off day for "no exit".
-        CASE
-            WHEN stated_exit_date < DATE '2099-12-31' THEN stated_exit_date
-            WHEN stated_exit_date < DATE '9999-01-01'
-                AND stated_exit_date NOT IN (DATE '2099-12-31', DATE '2999-12-31', DATE '3000-01-01', DATE '4712-12-31')
-                THEN stated_exit_date
-        END AS exit_date,
         coalesce(lower(status) IN ({% for code in options.death %}lower({{ code | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE) AS died
     FROM cells
 )
@@ -59,14 +58,12 @@ SELECT
     {% endif %}
     -- A policy is known by two columns, so that the number 8 in one file is the text '8' in another, and so that
     -- searches can run on integers. Other text is hashed, and kept to tell equal hashes apart.
-    {% if integer_id %}
-    policy_id::BIGINT AS policy_key,
-    NULL::VARCHAR AS policy_text,
-    {% else %}
-    {% set is_number = "policy_id >= '0' AND policy_id < ':' OR starts_with(policy_id, '-')" %}
-    CASE WHEN ({{ is_number }}) AND try_cast(policy_id AS BIGINT)::VARCHAR = policy_id THEN NULL ELSE policy_id END AS policy_text,
+    CASE
+        WHEN typeof(policy_id) IN ('INTEGER', 'BIGINT') THEN NULL
+        WHEN id_text >= '-' AND id_text < ':' AND try_cast(id_text AS BIGINT)::VARCHAR = id_text THEN NULL
+        ELSE id_text
+    END AS policy_text,
     CASE WHEN policy_text IS NULL THEN policy_id::BIGINT ELSE (hash(policy_text) >> 1)::BIGINT END AS policy_key,
-    {% endif %}
     sex::VARCHAR AS sex,
     birth_date,
     entry_date,
@@ -98,7 +95,7 @@ SELECT
         WHEN entry_age IS NULL THEN 'missing or unreadable entry_age'
         WHEN birth_date IS NULL THEN 'entry age out of range'
         {% endif %}
-        WHEN stated_exit_date IS NULL AND NOT blank_exit THEN 'unreadable exit_date'
+        WHEN exit_date IS NULL AND NOT blank_exit THEN 'unreadable exit_date'
         {% for dimension in dimensions %}
         {% if dimension.limits %}
         WHEN value_{{ loop.index }} IS NULL AND NOT blank_{{ loop.index }} THEN {{ ("unreadable " ~ dimension.name) | literal }}
@@ -112,9 +109,9 @@ SELECT
         WHEN policy_start > entry_date OR policy_start < birth_date THEN 'policy start after entry or before birth'
         {% endif %}
         WHEN exit_date < entry_date THEN 'exit before entry'
-        WHEN died AND exit_date IS NULL THEN 'death without a date'
+        WHEN died AND {{ no_exit }} THEN 'death without a date'
         WHEN {{ older_than_allowed("entry_date") }} THEN 'older than {{ oldest }} at entry'
-        WHEN {{ older_than_allowed("exit_date") }} THEN 'older than {{ oldest }} at exit'
-        WHEN exit_date IS NULL AND {{ older_than_allowed(options.end | literal) }} THEN 'older than {{ oldest }} and still in force'
+        WHEN {{ older_than_allowed("exit_date") }} AND NOT {{ no_exit }} THEN 'older than {{ oldest }} at exit'
+        WHEN {{ older_than_allowed(options.end | literal) }} AND {{ no_exit }} THEN 'older than {{ oldest }} and still in force'
     END AS rule
 FROM dated

@@ -27,5 +27,5 @@ SELECT DISTINCT policy_key FROM repeated
 UNION
 SELECT policy_key FROM {{ searched }} SEMI JOIN fresh USING (policy_key)
 UNION
-SELECT policy_key FROM read_parquet({{ known | literal }}, hive_partitioning = FALSE) WHERE {{ in_shard(shard, shards) }}
+SELECT policy_key FROM read_parquet({{ known | files }}, hive_partitioning = FALSE) WHERE {{ in_shard(shard, shards) }}
 {% endif %}

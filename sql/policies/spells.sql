@@ -3,7 +3,7 @@
 WITH suspects AS (
     SELECT * EXCLUDE (rule), coalesce({{ covered_until(options) }}, DATE '9999-12-31') AS covered_until
     FROM {{ records }}
-    SEMI JOIN read_parquet({{ repeats | literal }}, hive_partitioning = FALSE) USING (policy_key)
+    SEMI JOIN read_parquet({{ repeats | files }}, hive_partitioning = FALSE) USING (policy_key)
     WHERE rule IS NULL
 ),
 

@@ -1,16 +1,19 @@
 -- How many records there are of each kind.
-{% from "policies/period.sql" import first_day, last_day %}
+{% from "policies/period.sql" import covered_until %}
+{% set until = covered_until(options) %}
 SELECT
     rule,
     coalesce(status, '') AS status,
-    died,
+    bool_or(died) AS died,
     coalesce(cause, '') AS cause,
     count(*) AS records,
-    count_if({{ first_day(options) }} <= {{ last_day(options) }})::BIGINT AS observed,
+    count_if(
+        entry_date <= {{ options.end | literal }} AND ({{ until }} >= {{ options.start | literal }} AND {{ until }} >= entry_date) IS NOT FALSE
+    )::BIGINT AS observed,
     min(policy_key) AS lowest_key,
     max(policy_key) AS highest_key,
     coalesce(sum(cents), 0) AS cents,
     coalesce(max(cents), 0) AS most_cents
 FROM {{ records }}
-GROUP BY rule, status, died, cause
+GROUP BY rule, status, cause
 ORDER BY ALL

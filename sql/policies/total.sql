@@ -1,9 +1,9 @@
 -- The integer cells of all parts, less those of the records withdrawn later. Only here does anything become a float.
 WITH cells AS (
-    SELECT *, 1 AS sign FROM read_parquet({{ added | literal }}, hive_partitioning = FALSE)
+    SELECT *, 1 AS sign FROM read_parquet({{ added | files }}, hive_partitioning = FALSE)
     {% if withdrawn %}
     UNION ALL
-    SELECT *, -1 AS sign FROM read_parquet({{ withdrawn | literal }}, hive_partitioning = FALSE)
+    SELECT *, -1 AS sign FROM read_parquet({{ withdrawn | files }}, hive_partitioning = FALSE)
     {% endif %}
 ),
 

@@ -1,19 +1,21 @@
 """DuckDB connections and the queries in sql/.
 
-A query is a Jinja template. Users' text enters it only through the filters `ident` and `literal`.
+A query is a Jinja template. Users' text enters it only through the filters `ident`, `literal` and `files`.
 """
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import functools
+import glob
 import importlib.resources
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import duckdb
 import jinja2
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 Connection = duckdb.DuckDBPyConnection
 MIB = 2**20
 MOST_THREADS = 1024
+_MACHINE: dict[str, int] = {}
 
 
 def ident(name: str) -> str:
@@ -53,6 +56,11 @@ def literal(value: object) -> str:
     raise TypeError(f"no SQL constant for {type(value).__name__}")
 
 
+def files(paths: Path | Iterable[Path]) -> str:
+    """Paths as a list for `read_parquet`, which would take `*`, `?` and `[` in them for a pattern."""
+    return literal([glob.escape(str(path)) for path in ([paths] if isinstance(paths, Path) else paths)])
+
+
 @functools.cache
 def _templates() -> jinja2.Environment:
     folder = importlib.resources.files("tafelwerk.sql")
@@ -62,7 +70,7 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(ident=ident, literal=literal)
+    templates.filters.update(ident=ident, literal=literal, files=files)
     return templates
 
 
@@ -107,25 +115,22 @@ def connect(path: Path | str = ":memory:", *, spill: Path | None = None) -> Conn
 
     What does not fit into memory goes to `spill`: by default beside the database file, or into the scratch folder.
     """
-    threads, memory = _limits(*_machine())
-    # DuckDB counts only its own buffers. The rest is for Python, the libraries and the file readers.
-    settings: dict[str, object] = {"threads": threads, "memory_limit": f"{memory * 5 // 8}B"}
-    if spill or path == ":memory:":
-        settings["temp_directory"] = spill or scratch_folder() / f"tafelwerk-spill-{os.urandom(8).hex()}"
-    connection = duckdb.connect(
-        str(path), config={"autoinstall_known_extensions": False, "python_enable_replacements": False}
-    )
-    for setting, value in (settings | {"enable_progress_bar_print": False}).items():
-        connection.execute(f"SET {setting} = {literal(value)}")
+    config: dict[str, Any] = {"autoinstall_known_extensions": False, "python_enable_replacements": False}
+    with contextlib.ExitStack() as undo:
+        connection = undo.enter_context(duckdb.connect(str(path), config=config))
+        if not _MACHINE:
+            # DuckDB's own defaults heed the limits of a container.
+            [(cores, most)] = connection.execute(sql("machine")).fetchall()
+            _MACHINE.update(cores=cores, machine_memory=size_in_bytes(most))
+        threads, memory = _limits(**_MACHINE)
+        # DuckDB counts only its own buffers. The rest is for Python, the libraries and the file readers.
+        settings = {"threads": threads, "memory_limit": f"{memory * 5 // 8}B", "enable_progress_bar_print": False}
+        if spill or path == ":memory:":
+            settings["temp_directory"] = spill or scratch_folder() / f"tafelwerk-spill-{os.urandom(8).hex()}"
+        for setting, value in settings.items():
+            connection.execute(f"SET {setting} = {literal(value)}")
+        undo.pop_all()
     return connection
-
-
-@functools.cache
-def _machine() -> tuple[int, int]:
-    """The cores and the bytes that DuckDB would take by itself; it heeds the limits of a container."""
-    with duckdb.connect() as connection:
-        [(cores, memory)] = connection.execute(sql("machine")).fetchall()
-    return cores, size_in_bytes(memory)
 
 
 @functools.cache

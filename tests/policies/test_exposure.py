@@ -71,7 +71,7 @@ def test_cutting_policies_into_spells_changes_no_cell(office):
     result = office.study(office.deliver(spells), by=ALL)
     office.verify(result, records, by=ALL)
     assert result.findings["later_spells"] == len(spells) - len(records) > 10
-    assert not any("policy_start" in line for line in office.log)
+    assert not any("later spells" in line for line in office.log)
 
     office.study(office.deliver([{k: v for k, v in s.items() if k != "policy_start"} for s in spells]), by=ALL)
     assert any("later spells" in line and "policy_start" in line for line in office.log)

@@ -9,10 +9,12 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any, TypeVar
 
+import duckdb
+
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.workspace import SECONDS_BETWEEN_REPORTS, Log, Workspace
-from tafelwerk.versions import code_version
+from tafelwerk.versions import package_version
 
 T = TypeVar("T")
 
@@ -39,7 +41,7 @@ class Cluster(Workspace):
                 self._client.wait_for_workers(1, timeout=SECONDS_TO_CONNECT)
             except TimeoutError:
                 raise TafelwerkError(f"The Dask scheduler at {address} has no worker. Start one.") from None
-            super().__init__(options, folder, scratch, lasting=True, log=log, spill=scratch / "spill")
+            super().__init__(options, folder, scratch, log=log, spill=scratch / "spill")
             undo.pop_all()
         self.shards = len(self._client.nthreads())
         log(f"Using {self.shards} Dask worker{'s' * (self.shards != 1)} at {address}")
@@ -51,7 +53,7 @@ class Cluster(Workspace):
     def map(self, task: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         from distributed import KilledWorker
 
-        place = (code_version(), self.options, self.folder, self.scratch)
+        place = (_versions(), self.options, self.folder, self.scratch)
         # Bound beforehand, since Dask would search the arguments for tasks and keys of its own.
         calls = [functools.partial(_on_worker, *place, task, each) for each in arguments]
         futures = [self._client.submit(call, pure=False) for call in calls]
@@ -71,6 +73,10 @@ class Cluster(Workspace):
             yield result
 
 
+def _versions() -> str:
+    return f"{package_version()} {duckdb.__version__}"
+
+
 def _on_worker(
     version: str,
     options: PolicyOptions,
@@ -79,16 +85,14 @@ def _on_worker(
     task: Callable[..., T],
     arguments: tuple[Any, ...],
 ) -> tuple[T, set[Path]]:
-    if version != code_version():
-        raise TafelwerkError(
-            "A Dask worker has another version of Tafelwerk or its libraries. Install the same on all."
-        )
+    if version != _versions():
+        raise TafelwerkError("A Dask worker has another version of Tafelwerk or DuckDB. Install the same on all.")
     if not scratch.is_dir():
         raise TafelwerkError(
             f"A Dask worker does not see {scratch}. Put the files and the project on storage that all machines "
             "mount under the same path, and for `expose` set TAFELWERK_SCRATCH to a folder there."
         )
     # A worker spills to its own disk, and keeps to the limits in its own environment.
-    workspace = Workspace(options, folder, scratch, lasting=True, log=lambda message: None, spill=None)
+    workspace = Workspace(options, folder, scratch, log=lambda message: None, spill=None)
     with contextlib.closing(workspace):
         return task(workspace, *arguments), workspace.used

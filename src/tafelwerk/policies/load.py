@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
+import glob
 import itertools
 import json
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from tafelwerk.db import literal
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.workspace import Workspace, replacing
-from tafelwerk.readers.records import RecordScan, scan_records
+from tafelwerk.readers.records import RecordScan, with_records
 
 T = TypeVar("T")
 
@@ -30,11 +31,13 @@ class Part:
     Attributes:
         key: Changes whenever the records do.
         relation: The records, with the columns of sql/policies/records.sql, `delivery` and `record`.
+        in_place: Whether the relation reads the delivery itself, and no working file.
     """
 
     name: str
     key: str
     relation: str
+    in_place: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,49 +67,43 @@ def band_labels(limits: Sequence[float]) -> list[str]:
 
 
 def with_scan(workspace: Workspace, delivery: Delivery, work: Callable[[RecordScan], T]) -> T:
-    """Do some work on a delivery's raw records."""
+    """Do some work on a delivery's raw records. It is done again if a CSV file turns out irregular halfway."""
     scratch = Path(tempfile.mkdtemp(dir=workspace.scratch))
-    with blaming(delivery.name):
-        return work(
-            scan_records(workspace.connection, delivery.path, workspace.options, name=delivery.name, scratch=scratch)
-        )
-
-
-@contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
     try:
-        yield
+        return with_records(
+            workspace.connection, delivery.path.absolute(), workspace.options, work, name=delivery.name, scratch=scratch
+        )
     except TafelwerkError as error:
-        raise DeliveryError(str(error), name) from error
+        raise DeliveryError(str(error), delivery.name) from error
 
 
 def load(workspace: Workspace, delivery: Delivery, position: int) -> Loaded:
-    """Read a delivery, unless an earlier run has."""
-    key = delivery.sha256 + delivery.path.suffix
-    records, facts = workspace.path("records", key, ".parquet"), workspace.path("records", key, ".json")
+    """Read a delivery, unless an earlier run has.
 
-    def read(scan: RecordScan) -> tuple[str, dict[str, Any]]:
-        # Writing the records out costs more than exposing them, so Parquet is queried in place where it can be.
-        in_place = (
-            not workspace.lasting
-            and scan.relation.startswith("read_parquet(")
-            and "file_row_number" not in map(str.lower, scan.headers)
-        )
+    Text is parsed once, into a working file. Parquet is queried where it lies: a copy would cost more than it saves.
+    """
+    key, source = delivery.sha256 + delivery.path.suffix, delivery.path.resolve()
+    copy, facts = workspace.path("records", key, ".parquet"), workspace.path("records", key, ".json")
+
+    def read(scan: RecordScan) -> dict[str, Any]:
+        direct = scan.relation.startswith(f"read_parquet({literal(glob.escape(str(source)))}")
+        in_place = direct and "file_row_number" not in map(str.lower, scan.headers)
         query, found = _query(workspace, scan, delivery.name, numbered=in_place)
         if in_place:
-            return f"({query})", found
-        with replacing(records) as partial:
+            return found | {"file": str(source), "relation": f"({query})"}
+        with replacing(copy) as partial:
             workspace.rows(workspace.sql("write", query=query, path=partial), f"Reading {delivery.name}")
+        return found
+
+    found = json.loads(facts.read_text(encoding="utf-8")) if facts.exists() else {}
+    reused = bool(found) and (found["file"] == str(source) if "file" in found else copy.exists())
+    if not reused:
+        found = with_scan(workspace, delivery, read)
         with replacing(facts) as partial:
             partial.write_text(json.dumps(found), encoding="utf-8")
-        return workspace.stored(records, numbered=True), found
-
-    if reused := records.exists() and facts.exists():
-        relation, found = workspace.stored(records, numbered=True), json.loads(facts.read_text(encoding="utf-8"))
-    else:
-        relation, found = with_scan(workspace, delivery, read)
-    part = Part(delivery.name, key, workspace.sql("delivered", relation=relation, position=position))
-    return Loaded(delivery, part, reused=reused, **found)
+    relation = found.get("relation") or workspace.stored(copy, numbered=True)
+    part = Part(delivery.name, key, workspace.sql("delivered", relation=relation, position=position), "file" in found)
+    return Loaded(delivery, part, found["headers"], found["columns"], found["notes"], reused)
 
 
 def _query(workspace: Workspace, scan: RecordScan, name: str, *, numbered: bool) -> tuple[str, dict[str, Any]]:
@@ -127,7 +124,6 @@ def _query(workspace: Workspace, scan: RecordScan, name: str, *, numbered: bool)
         relation=scan.relation,
         typed=typed,
         blank_exit=scan.blank("exit_date"),
-        integer_id=scan.integer_id or "policy_id" not in typed,
         dimensions=dimensions,
         largest_amount=LARGEST_AMOUNT,
         numbered=numbered,

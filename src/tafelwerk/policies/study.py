@@ -72,7 +72,8 @@ def run_study(
         ) from error
     except duckdb.Error as error:
         cure = " Free some space and run again." if _disk_is_full(error) else ""
-        raise TafelwerkError(f"The records could not be processed: {str(error).splitlines()[0]}{cure}") from error
+        doing = getattr(error, "__notes__", ["Working"])[0]
+        raise TafelwerkError(f"{doing} failed: {str(error).splitlines()[0]}{cure}") from error
 
 
 def _disk_is_full(error: Exception) -> bool:
@@ -94,9 +95,7 @@ def _workspace(options: PolicyOptions, cache: Path | None, log: Log) -> Iterator
 
             workspace: Workspace = Cluster(address, options, cache or scratch, scratch, log=log)
         else:
-            workspace = Workspace(
-                options, cache or scratch, scratch, lasting=bool(cache), log=log, spill=scratch / "spill"
-            )
+            workspace = Workspace(options, cache or scratch, scratch, log=log, spill=scratch / "spill")
         with contextlib.closing(workspace):
             yield workspace
     if cache:

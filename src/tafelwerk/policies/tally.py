@@ -7,8 +7,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import duckdb
+
+from tafelwerk.delivery import DeliveryError
 from tafelwerk.policies.load import Part
 from tafelwerk.policies.workspace import Workspace
+from tafelwerk.readers.record_files import damaged
 
 
 class Kind(NamedTuple):
@@ -75,7 +79,12 @@ class Tally:
 
 def tally(workspace: Workspace, part: Part) -> Tally:
     def count() -> list[tuple[object, ...]]:
-        return workspace.rows(workspace.sql("tally", records=part.relation), f"Validating {part.name}")
+        try:
+            return workspace.rows(workspace.sql("tally", records=part.relation), f"Validating {part.name}")
+        except duckdb.Error as error:
+            if part.in_place and not isinstance(error, duckdb.OutOfMemoryException | duckdb.InterruptException):
+                raise DeliveryError(str(damaged(part.name, error)), part.name) from error
+            raise
 
     return Tally(tuple(map(Kind._make, workspace.remember("tally", part.key, count))))
 

@@ -32,17 +32,14 @@ class Workspace:
     Attributes:
         folder: Holds the working files.
         scratch: Holds what is of no use after this run.
-        lasting: Whether the working files serve later runs or other processes.
         used: The working files that this run wrote or relied on.
     """
 
     #: Into how many shards a task that spans files is split.
     shards = 1
 
-    def __init__(
-        self, options: PolicyOptions, folder: Path, scratch: Path, *, lasting: bool, log: Log, spill: Path | None
-    ) -> None:
-        self.options, self.folder, self.scratch, self.lasting, self.log = options, folder, scratch, lasting, log
+    def __init__(self, options: PolicyOptions, folder: Path, scratch: Path, *, log: Log, spill: Path | None) -> None:
+        self.options, self.folder, self.scratch, self.log = options, folder, scratch, log
         self.used: set[Path] = set()
         self.connection = db.connect(spill=spill)
         self.connection.execute("SET enable_progress_bar = TRUE")
@@ -74,6 +71,9 @@ class Workspace:
         reporter.start()
         try:
             return self.connection.execute(query).fetchall()
+        except duckdb.Error as error:
+            error.add_note(doing)
+            raise
         finally:
             finished.set()
             reporter.join()

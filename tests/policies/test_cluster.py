@@ -1,0 +1,85 @@
+"""A local Dask cluster of two worker processes gives the cells of one machine."""
+
+import os
+import signal
+import socket
+
+import pytest
+
+from tafelwerk.delivery import DeliveryError
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.policies import cluster as cluster_module
+
+distributed = pytest.importorskip("distributed")
+OPTIONS = {"by": ("sex", "age", "policy_year"), "on_bad_rows": "skip"}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False},
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def files(office):
+    # Neighbouring files share policies, and the numbers spread over both shards.
+    return [
+        office.deliver([r | {"policy_id": r["policy_id"] * 9} for r in office.records(n, 40, first_id=30 * n)], name)
+        for n, name in enumerate(["a.csv", "b.parquet", "c.csv", "d.parquet"])
+    ]
+
+
+def outcome(result):
+    return result.columns.rows(), result.findings, result.checks
+
+
+@pytest.mark.parametrize("combine", ["append", "latest"])
+def test_the_cells_are_identical(office, files, cluster, monkeypatch, tmp_path, combine):
+    alone = office.study(*files, combine=combine, **OPTIONS)
+    office.study(*files[:2], combine=combine, cache=tmp_path / "cache", **OPTIONS)
+    monkeypatch.setenv("TAFELWERK_SCHEDULER", cluster.scheduler_address)
+    assert outcome(office.study(*files, combine=combine, cache=tmp_path / "cache", **OPTIONS)) == outcome(alone)
+    assert office.log[0].startswith("Using 2 Dask workers")
+    monkeypatch.delenv("TAFELWERK_SCHEDULER")
+    assert outcome(office.study(*files, combine=combine, cache=tmp_path / "cache", **OPTIONS)) == outcome(alone)
+    assert not any(line.startswith("Read ") for line in office.log)
+
+
+def test_an_error_on_a_worker_names_its_file(office, cluster, monkeypatch):
+    monkeypatch.setenv("TAFELWERK_SCHEDULER", cluster.scheduler_address)
+    with pytest.raises(DeliveryError, match="no column 'smoker'") as error:
+        office.study(office.deliver(office.records(1, 9)), by=["smoker"])
+    assert error.value.name == "policies.csv"
+
+
+def test_a_worker_killed_midway_changes_nothing(office, files, cluster, monkeypatch):
+    alone = office.study(*files, **OPTIONS)
+    killed = []
+
+    class Killing(list):
+        def append(self, line):
+            if line.startswith("Read a.csv"):
+                busy = max(cluster.scheduler.workers.values(), key=lambda worker: len(worker.processing))
+                killed.append(cluster.workers[busy.name].pid)
+                os.kill(killed[0], signal.SIGKILL)
+
+    office.log = Killing()
+    monkeypatch.setenv("TAFELWERK_SCHEDULER", cluster.scheduler_address)
+    assert outcome(office.study(*files, **OPTIONS)) == outcome(alone)
+    assert killed[0] not in [worker.pid for worker in cluster.workers.values()]
+
+
+def test_no_scheduler_at_the_address(office, monkeypatch):
+    monkeypatch.setattr(cluster_module, "SECONDS_TO_CONNECT", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("TAFELWERK_SCHEDULER", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+        with pytest.raises(TafelwerkError, match="no Dask scheduler at"):
+            office.study(office.deliver(office.records(1, 9)))
