@@ -52,7 +52,7 @@ def test_cairns_blake_dowd_follows_its_drift_across_missing_years():
 @pytest.mark.parametrize("model", [lee_carter, cairns_blake_dowd])
 def test_intervals_cover_the_rates_ten_years_on(model):
     rng, covered = np.random.default_rng(2), []
-    for _ in range(200):
+    for _ in range(500):
         if model is lee_carter:
             hazard = np.exp(A[:, None] + np.outer(B, np.cumsum(rng.normal(-0.25, 0.35, 30))))
             q, deaths = -np.expm1(-hazard), rng.poisson(LIVES * hazard[:, :20])
@@ -73,8 +73,13 @@ def test_what_cannot_be_fitted_is_refused():
         (lee_carter, (AGES, YEARS, deaths * (AGES != 63)[:, None], LIVES), "lacks them at age 63"),
         (cairns_blake_dowd, (AGES, YEARS, deaths * (YEARS != 2004), LIVES), "lacks them at year 2004"),
         (cairns_blake_dowd, (AGES, YEARS, deaths, LIVES / 100), "exceed the initial exposure"),
-        # Age 60 loses all its deaths as k falls, so its b has no finite estimate.
-        (lee_carter, (AGES, YEARS, deaths * ((AGES[:, None] > 60) | (YEARS < 2002)), LIVES), "does not converge"),
+        (lee_carter, (AGES, YEARS, deaths * ((AGES[:, None] > 60) | (YEARS < 2002)), LIVES), "run off to 0 at age 60"),
+        # All deaths of 2004 lie at the two oldest ages, and none survive there, so that year's slope is infinite.
+        (
+            cairns_blake_dowd,
+            (AGES, YEARS, np.where(YEARS == 2004, LIVES * (AGES[:, None] > 69), deaths), LIVES),
+            "does not converge",
+        ),
     ):
         with pytest.raises(TafelwerkError, match=reason):
             model(*arguments)

@@ -241,6 +241,12 @@ def lee_carter(
 
     start = np.concatenate([a, b / np.linalg.norm(b), right[0] * values[0] * np.linalg.norm(b)])
     fit = _maximise(cells, start, parts, "Lee-Carter")
+    # No age's mortality has ever changed by a factor of e^12.
+    if (wild := np.abs(fit.loadings[:, 0]) * np.ptp(fit.indices) > 12).any():
+        raise TafelwerkError(
+            f"Lee-Carter's rates run off to 0 at age {spans(cells.ages[wild])}, where some years lack deaths. "
+            "Check the data, or narrow the ages."
+        )
     total = fit.loadings.sum()
     if abs(total) < 1e-3 * np.abs(fit.loadings).sum():
         raise TafelwerkError("Lee-Carter finds changes that cancel over the ages, so no common trend. Narrow the ages.")

@@ -21,6 +21,8 @@ _LEAST_SMOOTHING = 0.1
 _PRIOR_POWER = 1 / 8
 #: Beyond this ratio of penalty to deaths, rounding errors reach the REML criterion.
 _WORST_CONDITION = 1e12
+#: A Newton step that promises less deviance than this is not worth taking.
+_SETTLED = 1e-11
 _NO_CONVERGENCE = "The graduation does not converge. Leave out the ages with hardly any data, or lower the order."
 
 
@@ -73,31 +75,42 @@ class _Problem:
         misfit = unit_deviances(self.deaths, expected).sum()
         return float(misfit + smoothing @ self.penalty.roughness(values)), expected
 
-    def fit(self, smoothing: Floats) -> _Fit:
-        """Newton's method, with steps halved until they gain."""
+    def _descend(self, values: Floats, smoothing: Floats, factor: Floats) -> tuple[Floats, float]:
+        """Newton steps for as long as one factor serves, since a solve costs a small part of a factorisation.
+
+        Also gives the gain that the first step promised, which is 0 at the mode.
+        """
+        objective, expected = self._objective(values, smoothing)
+        gains: list[float] = []
+        while True:
+            score = self.deaths - expected - smoothing @ self.penalty.pulls(values)
+            step = solve(factor, score)
+            gains.append(float(step @ score))
+            if not gains[-1] > _SETTLED / 100 or (len(gains) > 1 and gains[-1] > gains[-2] / 10):
+                return values, gains[0]
+            for _ in range(40):
+                trial, expected = self._objective(values + step, smoothing)
+                # A gain this small is certain, and rounding errors could hide it.
+                if trial <= objective or gains[-1] < 1e-4:
+                    break
+                step /= 2
+            values, objective = values + step, trial
+
+    def fit(self, smoothing: Floats, rough: bool = False) -> _Fit:
+        """The mode. For a `rough` fit, the factor may belong to rates that are off by a few per cent."""
         bands, values = self.penalty.bands(smoothing), self.start
         prior = bands[0].copy()
-        objective, expected = self._objective(values, smoothing)
         for _ in range(100):
-            bands[0] = prior + expected
+            bands[0] = prior + self._objective(values, smoothing)[1]
             try:
                 factor = factorise(bands)
             except np.linalg.LinAlgError:
                 break
-            score = self.deaths - expected - smoothing @ self.penalty.pulls(values)
-            step = solve(factor, score)
-            gain = step @ score
-            if gain < 1e-11:
-                self.start = values + step
+            before, (values, gain) = values, self._descend(values, smoothing, factor)
+            if gain < _SETTLED or (rough and np.abs(values - before).max() < 0.1):
+                self.start, (objective, expected) = values, self._objective(values, smoothing)
                 determinants = 2 * np.log(factor[0]).sum() - self.penalty.log_determinant(smoothing)[0]
-                return _Fit(smoothing, self.start, expected, factor, objective + determinants)
-            for _ in range(40):
-                trial, trial_expected = self._objective(values + step, smoothing)
-                # A gain this small is certain, and rounding errors could hide it.
-                if trial <= objective or gain < 1e-4:
-                    break
-                step /= 2
-            values, objective, expected = values + step, trial, trial_expected
+                return _Fit(smoothing, values, expected, factor, objective + determinants)
         raise TafelwerkError(_NO_CONVERGENCE)
 
     def criterion(self, log_smoothing: Floats) -> tuple[float, Floats]:
@@ -128,7 +141,7 @@ class _Problem:
         scan = [top + share * (bottom - top) for share in np.linspace(0.1, 0.9, 13 if top.size == 1 else 5)]
         values: list[float] = []
         for point in scan:
-            values.append(self.fit(np.exp(point)).criterion)
+            values.append(self.fit(np.exp(point), rough=True).criterion)
             if values[-1] > min(values) + 30:
                 break
         found = scipy.optimize.minimize(
@@ -137,7 +150,7 @@ class _Problem:
             jac=True,
             method="L-BFGS-B",
             bounds=[(bottom, each) for each in top],
-            options={"gtol": 1e-4 if top.size == 1 else 1e-2, "ftol": 1e-10, "maxfun": 60, "maxls": 8},
+            options={"gtol": 1e-4 if top.size == 1 else 0.05, "ftol": 1e-10, "maxfun": 60, "maxls": 8},
         )
         if (found.x <= bottom + 1e-6).any():
             raise TafelwerkError(
@@ -148,7 +161,8 @@ class _Problem:
         for axis in range(top.size):
             limit = np.where(np.arange(top.size) == axis, top, point)
             self.start = best.values
-            if (fit := self.fit(np.exp(limit))).criterion < best.criterion + 0.01:
+            close = self.fit(np.exp(limit), rough=True).criterion < best.criterion + 5
+            if close and (fit := self.fit(np.exp(limit))).criterion < best.criterion + 0.01:
                 best, point = fit, limit
         if (np.abs(found.jac[point < top]) > 0.25).any():
             raise TafelwerkError(_NO_CONVERGENCE)
@@ -163,7 +177,7 @@ class _Problem:
                 smoothing = smoothing * np.exp(step * (np.arange(smoothing.size) == axis))
                 if not _LEAST_SMOOTHING <= smoothing[axis] <= top:
                     break
-                fit = self.fit(smoothing)
+                fit = self.fit(smoothing, rough=True)
                 weight = (
                     np.exp((best.criterion - fit.criterion) / 2) * (best.smoothing / smoothing)[axis] ** _PRIOR_POWER
                 )
