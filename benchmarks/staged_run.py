@@ -37,7 +37,7 @@ for owner, function, name in [
     (derivation, "evaluate_step", "Steps and checks"),
     (derivation, "evaluate_check", "Steps and checks"),
     (derivation.Derivation, "_outcome", "Store results in DuckDB"),
-    (derivation.Derivation, "plots", "Plots, report, release"),
+    (derivation.Derivation, "_plots", "Plots, report, release"),
     (publishing, "publish", "Plots, report, release"),
     (launch, "materialise", "Dagster's records"),
 ]:

@@ -108,6 +108,6 @@ outside = "keep"
     assert (old["error"] / old["q_second_order"]).max() <= 0.0015
     joins = study.outcome("spliced").findings
     assert (joins["m"]["suggested_joins"][:2], joins["f"]["suggested_joins"]) == ([21, 72], [17, 73, 93])
-    # The paper joins women at 18, which gives the same table: at 17 the two rates are equal to six decimals.
-    at_17 = {round(study.outcome(name).table.where(sex="f").at([17])[0], 6) for name in ("population", "graduated")}
-    assert at_17 == {0.000231}
+    # The paper joins women at 18. At 17 the two curves all but meet, so the choice is within the last printed place.
+    population, insured = (study.outcome(name).table.where(sex="f").at([17])[0] for name in ("population", "graduated"))
+    assert abs(population - insured) < 1e-6

@@ -74,6 +74,8 @@ def test_a_splice_joins_where_the_tables_cross_and_warns_of_a_jump(tmp_path):
     assert outcome.findings["u"]["segments"] == [["a", 40, 70], ["b", 71, 94]]
     assert not failed(outcome)
     assert failed(run(tmp_path, recipe.format(56), a={"q": TRUTH}, b=steeper).outcome("s")) == {"smooth_joins"}
+    same_ages = run(tmp_path, recipe.format('"auto"'), a={"q": TRUTH}, b={"q": TRUTH * 1.01 ** (AGES - 73.5)})
+    assert same_ages.outcome("s").findings["u"]["suggested_joins"] == [74]
     with pytest.raises(TafelwerkError, match="'b' has no q at age 51-54; it covers 55-94"):
         run(tmp_path, recipe.format(50), a={"q": TRUTH}, b=steeper).outcome("s")
 

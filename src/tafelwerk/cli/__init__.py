@@ -1,5 +1,7 @@
 """The command line. A command's module is light, and imports what it needs when it runs."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -37,6 +39,9 @@ def main() -> None:
     """Exit 0 on success, 1 on bad data or a failed blocking check, 2 on wrong usage."""
     # Small solves crawl when BLAS threads compete for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries' millions of objects live to the end; looking through them for garbage costs a tenth of a run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         _app(sys.argv[1:])(prog_name="tafelwerk")
     except (TafelwerkError, OSError) as error:

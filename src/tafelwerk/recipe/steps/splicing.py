@@ -22,7 +22,7 @@ Decimals = Annotated[int, Field(ge=0, le=12)]
 def _suggested(younger: Table, older: Table, after: int) -> int | None:
     """A join above the age `after`. A table that lies inside the other is joined in its outer quarter."""
     shared = np.intersect1d(younger.ages, older.ages)
-    quarter = max(2, shared.size // 4)
+    quarter = shared.size if younger.ages.size == older.ages.size == shared.size else max(2, shared.size // 4)
     if older.ages[-1] <= younger.ages[-1]:
         shared = shared[:quarter]
     elif younger.ages[0] >= older.ages[0]:
