@@ -9,6 +9,7 @@ from support import tafelwerk
 from tafelwerk import Table, TafelwerkError
 from tafelwerk.cli.simulate import simulate_example
 from tafelwerk.policies.simulate import Simulation, draw_policies
+from tafelwerk.policies.simulated import blaming_simulated, simulated_apart
 
 
 def flat(q, ages=range(121), sex="u"):
@@ -109,3 +110,13 @@ def test_bad_settings_are_named_and_nothing_is_written(tmp_path, settings, messa
     with pytest.raises(TafelwerkError, match=message):
         simulate_example(tmp_path / "simulate.toml", tmp_path / "data")
     assert not (tmp_path / "data").exists()
+
+
+def test_simulated_files_beside_others_are_named():
+    simulated, own = ["data/policies/simulated_01.csv", "data/policies/simulated_02.csv"], ["data/policies/own.csv"]
+    assert simulated_apart(own) == {}
+    assert simulated_apart(simulated)["simulated_apart"].passed
+    assert not simulated_apart(own + simulated)["simulated_apart"].passed
+    for names, message in [(own + simulated, r"No amount\.\n.*simulated_01.csv and 1 more"), (simulated, r"amount\.$")]:
+        with pytest.raises(TafelwerkError, match=message), blaming_simulated(names):
+            raise TafelwerkError("No amount.")

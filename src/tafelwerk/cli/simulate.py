@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.policies.simulated import PREFIX
 
 if TYPE_CHECKING:
     from tafelwerk.policies.simulate import Simulation
@@ -112,8 +113,8 @@ def _destinations(simulation: Simulation, out: Path) -> list[Path]:
         paths, taken = [out], [out] if out.exists() else []
     else:
         width = max(2, len(str(simulation.files)))
-        paths = [out / f"simulated_{n + 1:0{width}}.{simulation.format}" for n in range(simulation.files)]
-        taken = [out] if out.is_file() else sorted(out.glob("simulated_*"))
+        paths = [out / f"{PREFIX}{n + 1:0{width}}.{simulation.format}" for n in range(simulation.files)]
+        taken = [out] if out.is_file() else sorted(out.glob(f"{PREFIX}*"))
     if taken:
         raise TafelwerkError(f"{taken[0]} exists already. Delete it, or name another destination.")
     return paths
