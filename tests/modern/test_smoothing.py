@@ -198,6 +198,15 @@ def test_wild_rates_fail_a_check_that_names_their_ages(study, experience, failed
     assert not failed(derivation.outcome("sound"))
 
 
+def test_a_chance_cluster_among_a_dozen_deaths_is_not_taken_for_shape(study, failed):
+    x = np.arange(30, 71)
+    frame = pl.DataFrame({"sex": "m", "age": x, "exposure": 70.0, "deaths": np.isin(x, [44, 45, 46]) * 3 + (x > 67)})
+    steps = '[steps.g]\nmethod = "automatic_graduation"\ninput = "e"\nreference = "printed:dav2008t_second_order"'
+    outcome = study(steps, e=("experience", frame, 'exposure = "central"')).outcome("g")
+    assert 1.4 < outcome.findings["m"]["degrees_of_freedom"] <= 1 + 12 / 20
+    assert "ends on its bound" in failed(outcome)["smooths"]
+
+
 def test_surface_recovers_a_trend_and_carries_it_on(study, experience, failed):
     steps = """
         [steps.surface]

@@ -19,6 +19,8 @@ _LEAST_SMOOTHING = 0.1
 #: The prior of ln smoothing falls off as smoothing to minus this power. Set by simulation: with 0, the bands of thin
 #: data are too narrow where the truth bends; with 1/2, too wide where it is straight.
 _PRIOR_POWER = 1 / 8
+#: With a few dozen deaths, REML now and then mistakes chance for shape. Each bend must rest on this many deaths.
+DEATHS_PER_BEND = 20
 #: Beyond this ratio of penalty to deaths, rounding errors reach the REML criterion.
 _WORST_CONDITION = 1e12
 #: A Newton step that promises less deviance than this is not worth taking.
@@ -36,11 +38,14 @@ class Smooth(Estimate):
         polynomial: For each axis, whether REML asks for infinite smoothing. That is an ordinary result: the data
             show no departure from a polynomial of degree order - 1 there, for order 2 from Gompertz's line.
             `smoothing` then holds the finite value that stands in for infinity.
+        restrained: Whether the smoothing was raised above REML's choice, which had fewer than 20 deaths for each
+            degree of freedom beyond the polynomial's.
     """
 
     order: tuple[int, ...]
     smoothing: tuple[float, ...]
     polynomial: tuple[bool, ...]
+    restrained: bool
 
 
 @dataclass(frozen=True)
@@ -168,6 +173,15 @@ class _Problem:
             raise TafelwerkError(_NO_CONVERGENCE)
         return best, tuple((point >= top).tolist())
 
+    def restrain(self, fit: _Fit) -> _Fit:
+        """This fit, or a smoother one if it bends more than its deaths can bear."""
+        most, top = np.prod(self.penalty.orders) + self.deaths.sum() / DEATHS_PER_BEND, np.exp(self.ceilings())
+        while most < fit.values.size and (fit.smoothing < top).any():
+            if _variance(fit.factor, self.row) @ fit.expected <= most:
+                break
+            fit = self.fit(np.minimum(fit.smoothing * 1.25, top))
+        return fit
+
     def rivals(self, best: _Fit, axis: int) -> list[tuple[float, _Fit]]:
         """Fits at the other smoothings along an axis that the data allow, with their weight against `best`."""
         found, top = [], np.exp(self.ceilings()[axis])
@@ -274,10 +288,12 @@ def graduate(
     box = tuple(slice(cells.min(), cells.max() + 1) for cells in np.nonzero(e))
     problem = _Problem(d[box], e[box], orders)
     if given is None:
-        fit, polynomial = problem.choose()
+        chosen, polynomial = problem.choose()
+        fit = problem.restrain(chosen)
     else:
         # Anything higher gives the same polynomial, less accurately.
-        fit, polynomial = problem.fit(np.minimum(given[turn], np.exp(problem.ceilings()))), (False,) * d.ndim
+        fit = chosen = problem.fit(np.minimum(given[turn], np.exp(problem.ceilings())))
+        polynomial = (False,) * d.ndim
     inside = np.zeros(d.shape, dtype=bool)
     inside[box] = True
     grid = (problem.row, problem.penalty if inside.all() else Penalty(d.shape, orders), inside.ravel())
@@ -295,4 +311,5 @@ def graduate(
         tuple(orders[turn]),
         tuple(fit.smoothing[turn].tolist()),
         polynomial[turn],
+        fit is not chosen,
     )

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Integers
-from tafelwerk.methods.smoothing import Smooth, graduate
+from tafelwerk.methods.smoothing import DEATHS_PER_BEND, Smooth, graduate
 from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.fit import FIT_CHECKS
 from tafelwerk.recipe.steps.observed import Cells, Observed, against, cells, columns_of, period_result, rates, within
@@ -28,17 +28,27 @@ SMOOTHS = CheckSpec("smooths", "The graduation smooths the data rather than retr
 
 def _smooths(data: Cells, fit: Smooth) -> Verdict:
     """A few wild rates make REML give up smoothness at all ages, and the tests of fit cannot see that."""
-    seen = data.exposure > 0
-    passed = fit.degrees_of_freedom - fit.order[0] <= seen.sum() / 2
-    message = f"{fit.degrees_of_freedom:.1f} degrees of freedom for {seen.sum()} ages with exposure."
-    if passed:
+    seen = np.count_nonzero(data.exposure)
+    message = f"{fit.degrees_of_freedom:.1f} degrees of freedom for {seen} cells with exposure."
+    if fit.restrained:
+        return Verdict(
+            False,
+            f"{message} REML asks for more than {data.deaths.sum():,.0f} deaths can bear, so the smoothing ends on its "
+            f"bound of {DEATHS_PER_BEND} deaths for each bend.",
+        )
+    if fit.degrees_of_freedom - np.prod(fit.order) <= seen / 2:
         return Verdict(True, message)
-    bends = np.abs(np.diff(fit.log_hazard, 2))
+    bends = np.abs(np.diff(fit.log_hazard.reshape(data.ages.size, -1), 2, axis=0)).max(axis=1, initial=0)
     sharpest = spans(data.ages[1:-1][np.argsort(-bends, kind="stable")[:3]])
     return Verdict(False, f"{message} The rates jump most at age {sharpest}: check the data, or narrow the ages.")
 
 
 def _graduated(data: Cells, reference: Table | None, **settings: Any) -> tuple[Cells, Smooth, bool]:
+    if not data.deaths.any():
+        raise TafelwerkError(
+            "there are no deaths at all, so no rate can be estimated. "
+            "Use more data, or leave this sex out with `sexes` (--sex)."
+        )
     data, standard, closed = against(data, reference) if reference else (data, None, False)
     return data, graduate(data.deaths, data.exposure, reference=standard, **settings), closed
 
@@ -105,7 +115,7 @@ def _surface(data: Cells, fit: Smooth, closed: bool, axis: str, columns: Integer
     return frame.vstack(closing.with_columns(pl.col("age") + 1, q=1.0, q_lower=1.0, q_upper=1.0))
 
 
-@method("population", checks=FIT_CHECKS, formula=_SURFACE)
+@method("population", checks=(*FIT_CHECKS, SMOOTHS), formula=_SURFACE)
 def surface_graduation(
     input: Experience,
     ages: Ages | None = None,
@@ -143,13 +153,14 @@ def surface_graduation(
     if (beyond := ~data.exposure.any(axis=0)).any():
         findings["years_without_exposure"] = columns[beyond]
     frame = within(_surface(data, fit, closed, "year", columns, level), ages)
-    return Result(frame, findings, data.verdicts(fit.hazard, fit.degrees_of_freedom), meta={"year": None})
+    verdicts = {**data.verdicts(fit.hazard, fit.degrees_of_freedom), SMOOTHS.name: _smooths(data, fit)}
+    return Result(frame, findings, verdicts, meta={"year": None})
 
 
 SELECTION = CheckSpec("selection", "No select rate lies clearly above the ultimate rate of its age.")
 
 
-@method("select", checks=(*FIT_CHECKS, SELECTION), formula=_SURFACE)
+@method("select", checks=(*FIT_CHECKS, SMOOTHS, SELECTION), formula=_SURFACE)
 def select_graduation(
     input: Experience,
     ages: Ages | None = None,
@@ -191,6 +202,10 @@ def select_graduation(
     return Result(
         frame,
         {**_findings(fit, ("age", "policy_year"), reference), **data.findings(fit)},
-        {**verdicts, SELECTION.name: Verdict(above.is_empty(), message, above.to_dicts())},
+        {
+            **verdicts,
+            SMOOTHS.name: _smooths(data, fit),
+            SELECTION.name: Verdict(above.is_empty(), message, above.to_dicts()),
+        },
         meta={"select": columns[-1] - 1},
     )
