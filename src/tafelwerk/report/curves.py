@@ -10,6 +10,7 @@ import polars as pl
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.methods.fit import group_cells
 from tafelwerk.recipe.evaluate import SEX_NAMES
+from tafelwerk.recipe.outcome import Outcome
 from tafelwerk.recipe.steps.experience import crude_rates
 from tafelwerk.report import wording
 from tafelwerk.report.charts import Series
@@ -22,6 +23,17 @@ MOST_LINES = 6
 def floats(column: pl.Series) -> Floats:
     """A column as numbers, with NaN for a blank."""
     return np.asarray(column.cast(pl.Float64, strict=False).to_numpy(), np.float64)
+
+
+def plainly_named(outcome: Outcome) -> Outcome:
+    """Polars takes a column named `*` or `^a.*$` for a pattern. With a space after it, it is a name and looks alike."""
+    table = outcome.table
+    names = {name: f"{name} " for name in table.frame.columns if name == "*" or (name[:1], name[-1:]) == ("^", "$")}
+    if not names:
+        return outcome
+    frame = table.frame.clone()
+    frame.columns = [names.get(name, name) for name in frame.columns]
+    return replace(outcome, table=replace(table, frame=frame, keys=tuple(names.get(key, key) for key in table.keys)))
 
 
 def is_number(table: Table, column: str) -> bool:
@@ -148,13 +160,18 @@ def observed(table: Table) -> pl.DataFrame | None:
     return rates
 
 
-def deviations(crude: pl.DataFrame, rates: Series) -> Iterator[Series]:
-    """Standardised deviations of the deaths from these rates, with thin ages pooled as in the tests of fit."""
-    x, ours, theirs = np.intersect1d(floats(crude["age"]), rates.x, return_indices=True)
-    lives, deaths, q = floats(crude["exposure"])[ours], floats(crude["deaths"])[ours], rates.y[theirs]
+def deviations(data: Table, rates: Series) -> Iterator[Series]:
+    """Standardised deviations of one sex's deaths from these rates, with thin ages pooled as in the tests of fit."""
+    ages, position = np.unique(floats(data.frame["age"]), return_inverse=True)
+    x, ours, theirs = np.intersect1d(ages, rates.x, return_indices=True)
+    lives, deaths = (np.bincount(position, floats(data.frame[name]))[ours] for name in ("exposure", "deaths"))
+    q = rates.y[theirs]
     if not (keep := (lives > 0) & (q > 0) & (q < 1)).any():
         return
     x, lives, deaths, q = x[keep], lives[keep], deaths[keep], q[keep]
-    group = group_cells(lives * q)
-    z = np.bincount(group, deaths - lives * q) / np.sqrt(np.bincount(group, lives * q * (1 - q)))
+    # Deaths are Poisson on central exposure, and binomial on initial.
+    central = data.kind == "experience" and data.meta["exposure"] == "central"
+    expected = lives * (-np.log1p(-q) if central else q)
+    group = group_cells(expected)
+    z = np.bincount(group, deaths - expected) / np.sqrt(np.bincount(group, expected * (1 if central else 1 - q)))
     yield Series("", np.bincount(group, x) / np.bincount(group), z, "bars")

@@ -14,6 +14,7 @@ from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Step, Study
 from tafelwerk.report import grids, sections, summary, wording
 from tafelwerk.report.charts import Plot
+from tafelwerk.report.curves import plainly_named
 from tafelwerk.report.grids import Grid
 from tafelwerk.report.plots import REFERENCES, is_idle
 from tafelwerk.store.changes import key_figures
@@ -88,15 +89,21 @@ def render(
     study: Study, outcomes: Mapping[str, Outcome], manifest: Mapping[str, Any], plots: Mapping[str, Sequence[Plot]]
 ) -> bytes:
     """The report. `plots` are those of each source and step, and of the release."""
+    outcomes = {name: plainly_named(outcome) for name, outcome in outcomes.items()}
     checks = [Check(**check) for check in manifest["checks"]]
     comparisons = _comparisons(study, checks)
     compared = [check for check, *_ in comparisons]
+    limits = [
+        n.parameters["min_deaths"]
+        for n in study.nodes.values()
+        if isinstance(n.parameters.get("min_deaths"), int | float)
+    ]
     data: list[sections.Section] = []
     for_checks: list[sections.Section] = []
     steps, valuation = [], []
     for name, node in study.nodes.items():
         own = [check for check in checks if check.table == name and check not in compared]
-        section = sections.section(node, outcomes[name], own, plots[name])
+        section = sections.section(node, outcomes[name], own, plots[name], max(limits, default=0))
         if isinstance(node, Source):
             idle = is_idle(study, name) and not section.checks
             (for_checks if idle else data).append(section)

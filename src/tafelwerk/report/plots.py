@@ -53,7 +53,8 @@ class _Subject:
 
     def experience(self) -> Table | None:
         """The observations that a step follows. Weights are none, nor are data of which it uses only a part."""
-        if self.node.parameters.get("where") or self.node.parameters.get("part", "all") != "all":
+        given = self.node.parameters
+        if given.get("where") or given.get("group") is not None or given.get("part", "all") != "all":
             return None
         uses = [use for each in self.node.uses.values() for use in each] if isinstance(self.node, Step) else []
         names = {use.name for n, use in enumerate(uses) if not n or {*use.kinds} <= {"crude", "experience"}}
@@ -94,7 +95,9 @@ def _counts(subject: _Subject) -> Iterator[Chart]:
         panels = {}
         for title, part in c.by_sex(table).items():
             x, position = np.unique(c.floats(part.frame["age"]), return_inverse=True)
-            panels[title] = Panel([Series("", x, np.bincount(position, c.floats(part.frame[column])) * 1.0, "bars")])
+            panels[title] = Panel(
+                [Series("", x, np.bincount(position, c.floats(part.frame[column])).astype(float), "bars")]
+            )
         rows.append(Row(names.get(column, "Deaths"), panels))
     if table.kind != "portfolio":
         yield Chart(
@@ -134,7 +137,7 @@ def _graduation(subject: _Subject, experience: Table) -> Iterator[Chart]:
         if data is not None and (crude := c.observed(data)) is not None:
             points = c.curve(f"observed ({experience.name})", crude, "age", "q", style="observed")
             series.append(c.within(points, line.x[0], line.x[-1]))
-            residuals[title] = Panel(list(c.deviations(crude, line)))
+            residuals[title] = Panel(list(c.deviations(data, line)))
         rates[title] = Panel(series, marks=subject.numbers("knots", title))
     caption = f"Observed rates {_bounds_note(experience)}."
     caption += " The band is the table's own." * ("q_lower" in subject.table.frame.columns)
@@ -211,12 +214,24 @@ def _several(subject: _Subject) -> Iterator[Chart]:
     yield Chart(titles.get(table.kind, "Rates by age"), caption.strip(), "Age", rows)
 
 
+def _over_time(table: Table) -> Chart:
+    ages = c.spread(table.ages.tolist(), 4)
+    panels = {
+        title: Panel([c.curve(f"age {age}", part.where(age=age).frame, "year", "q") for age in ages])
+        for title, part in c.by_sex(table).items()
+    }
+    caption = "The bands are the method's own bounds." * ("q_lower" in table.frame.columns)
+    return Chart("Rates over time", caption, "Calendar year", [Row(Q, panels, log=True)])
+
+
 def _population(subject: _Subject) -> Iterator[Chart]:
     table, columns = subject.table, set(subject.table.frame.columns)
     if columns & {"q", "m"} or columns >= {"deaths", "exposure"}:
         rates = series_rates(table)
         if rates.frame.height:
             yield from _several(replace(subject, outcome=replace(subject.outcome, table=rates), inputs=()))
+        if isinstance(subject.node, Step) and rates.frame["year"].n_unique() > 2 and len(rates.keys) == 3:
+            yield _over_time(rates)
     elif column := next((name for name in ("population", "exposure", "deaths") if c.is_number(table, name)), None):
         rows = [Row(column.capitalize(), _family(table, column))]
         yield Chart(f"{column.capitalize()} by age", _some_of(table).strip(), "Age", rows)
@@ -337,6 +352,7 @@ def charts(study: Study, name: str, outcomes: Mapping[str, Outcome]) -> list[Cha
     """The charts of a source, a step or the release, without rows or panels that have nothing to show."""
     if not shown(study, name):
         return []
+    outcomes = {each: c.plainly_named(outcomes[each]) for each in shown(study, name)}
     if name == RELEASE:
         found = _overview(study, outcomes)
     else:

@@ -10,7 +10,6 @@ from tafelwerk.recipe.evaluate import SEX_NAMES
 from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.standard_checks import KEYS_UNIQUE, NO_GAPS, READABLE, VALID_VALUES
-from tafelwerk.recipe.steps.experience import summed
 from tafelwerk.recipe.study import Step
 from tafelwerk.report import grids, wording
 from tafelwerk.report.charts import Plot
@@ -88,6 +87,13 @@ def _is_records(value: object) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(row, Mapping) and row for row in value)
 
 
+def _as_records(value: Any) -> Any:
+    """Figures by group as a row for each group."""
+    if isinstance(value, Mapping) and value and all(isinstance(each, Mapping) for each in value.values()):
+        return [{"group": group, **figures} for group, figures in value.items()]
+    return value
+
+
 def _written(name: str, value: Any) -> str:
     if (
         name == "segments"
@@ -104,6 +110,7 @@ def _findings(outcome: Outcome, given: Mapping[str, Any]) -> Iterator[Entry | Gr
         repeated = name in given and (given[name] == values or all(given[name] == each for each in values.values()))
         if repeated or (name == "notes" and isinstance(values.get(""), list)):
             continue
+        values = {sex: _as_records(value) for sex, value in values.items()}
         if all(map(_is_records, values.values())):
             records = [({"sex": sex} if sex else {}) | row for sex, rows in values.items() for row in rows]
             grid = grids.of_records(records[: 2 * grids.EXCERPT_ROWS], title=title)
@@ -121,14 +128,14 @@ def _findings(outcome: Outcome, given: Mapping[str, Any]) -> Iterator[Entry | Gr
             )
 
 
-def _totals(table: Table) -> Iterator[Grid]:
-    """Experience by sex, and by calendar year. Its other dimensions stay out, since their cells may be small."""
-    by = ["year"] if "year" in table.keys and 1 < table.frame["year"].n_unique() <= grids.EXCERPT_ROWS else []
-    if by or len(table.sexes) > 1:
-        keys = ["sex", *by]
-        counts = replace(table, frame=table.frame[:, [*table.keys, "exposure", "deaths"]])
-        frame = summed(counts, by).frame.group_by(keys, maintain_order=True).agg(pl.col("exposure", "deaths").sum())
-        yield from grids.of_table(Table("values", frame, tuple(keys)), grids.EXCERPT_ROWS)
+def _totals(table: Table, least_deaths: float) -> list[Grid]:
+    """Experience by sex and calendar year, or else by sex, unless that would show what the study withholds."""
+    yearly = "year" in table.keys and 1 < table.frame["year"].n_unique() <= grids.EXCERPT_ROWS
+    for keys in [("sex", "year")] * yearly + [("sex",)] * (len(table.sexes) > 1):
+        frame = table.frame.group_by(keys, maintain_order=True).agg(pl.col("exposure", "deaths").sum())
+        if (frame["deaths"] >= least_deaths).all():
+            return grids.of_table(Table("values", frame, keys), grids.EXCERPT_ROWS)
+    return []
 
 
 def offending(check: Check) -> Grid | None:
@@ -142,11 +149,13 @@ def offending(check: Check) -> Grid | None:
     return replace(grids.of_records(rows), note="The first of the rows at fault." * (len(rows) < len(check.offending)))
 
 
-def section(node: Source | Step, outcome: Outcome, checks: Sequence[Check], plots: Sequence[Plot]) -> Section:
+def section(
+    node: Source | Step, outcome: Outcome, checks: Sequence[Check], plots: Sequence[Plot], least_deaths: float
+) -> Section:
     table, found = outcome.table, list(_findings(outcome, node.parameters))
     shown = [each for each in found if isinstance(each, Grid)]
     if table.kind == "experience":
-        shown += _totals(table)
+        shown += _totals(table, least_deaths)
     elif table.kind == "values" and isinstance(node, Step) and not node.publish:
         long = table.frame.height > 4 * grids.EXCERPT_ROWS
         shown += map(grids.in_blocks, grids.of_table(table, grids.EXCERPT_ROWS if long else table.frame.height))

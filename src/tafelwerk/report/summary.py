@@ -49,8 +49,8 @@ def volume(outcome: Outcome) -> str:
         return f"{text}."
     text += f" from {outcome.table.meta['start']} to {outcome.table.meta['end']}. Of {found['records']:,} records, "
     if not found["rejected"]:
-        return f"{text}none was rejected."
-    return f"{text}{found['rejected']:,} were rejected; deaths among these: {found['rejected_deaths']:,}."
+        return f"{text}none rejected."
+    return f"{text}{found['rejected']:,} rejected; deaths among these: {found['rejected_deaths']:,}."
 
 
 def shift_error(outcome: Outcome) -> str:

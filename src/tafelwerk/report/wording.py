@@ -23,12 +23,13 @@ _LABELS = {
     "life_expectancy": "Life expectancy (years)",
     "duration": "Duration (years)",
     "annuity": "Annuity value",
+    "chi_square": "Chi-square",
     "aic": "AIC",
     "bic": "BIC",
 }
 #: Symbols, which keep their letter case.
 _SYMBOLS = ("alpha", "beta")
-_SHARES = {"margin", "level", "ratio", "share", "interest", "improvement"}
+_SHARES = {"margin", "level", "ratio", "share", "interest", "improvement", "coverage"}
 _ALSO_SHARES = ("annuity_error", "actual_to_expected")
 _RANGES = ("ages", "usable_ages", "graduated_ages", "fit_ages", "years")
 _KINDS = {

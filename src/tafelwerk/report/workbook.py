@@ -107,8 +107,8 @@ def _number_formats(table: Table) -> dict[str, dict[str, Any]]:
     formats = {}
     for column in table.frame:
         if column.dtype.is_float() and column.name not in table.keys:
-            decimals = wording.decimals_for("q" if column.name == "q" else "", column.drop_nulls())
-            decimals = max(decimals, wording.decimals_for(column.name, column.drop_nulls()))
+            values = [value for value in column.to_list() if value is not None]
+            decimals = wording.decimals_for("" if wording.is_share(column.name) else column.name, values)
             formats[column.name] = {"num_format": f"0.{'0' * decimals}".rstrip(".")}
     return formats
 
