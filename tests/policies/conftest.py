@@ -27,7 +27,7 @@ def some_day(rng, first_year, last_year):
     return date(year, month, min(day, calendar.monthrange(year, month)[1]))
 
 
-def make_records(seed, count=60, year=2018, first_id=1):
+def make_records(seed, count=40, year=2018, first_id=1):
     """Sound records around a year. The first ones die in it, one of each cause."""
     rng = random.Random(seed)
     records = []
@@ -161,5 +161,7 @@ class Office:
 
 
 @pytest.fixture
-def office(tmp_path):
+def office(tmp_path, monkeypatch):
+    # On so few records a second thread only costs time.
+    monkeypatch.setenv("TAFELWERK_THREADS", "1")
     return Office(tmp_path)

@@ -106,6 +106,14 @@ def test_an_unreadable_exit_is_not_taken_for_no_exit(office):
         office.study(office.deliver(records))
 
 
+def test_a_lapse_without_a_date_fails_a_check(office):
+    records = office.records(3)
+    assert office.study(office.deliver(records)).checks["exits_dated"].passed
+    next(record for record in records if record["status"] == "lapse")["exit_date"] = None
+    verdict = office.study(office.deliver(records)).checks["exits_dated"]
+    assert (verdict.passed, verdict.offending) == (False, [{"status": "lapse", "records": 1}])
+
+
 def test_dates_at_the_ends_of_time(office, tmp_path):
     file = office.deliver(office.records(3, 9), "a.parquet")
     with duckdb.connect() as connection:

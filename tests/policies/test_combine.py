@@ -82,7 +82,7 @@ def test_a_file_may_lack_deaths_or_records_in_the_period(office):
 
 
 def test_a_file_with_other_status_codes_fails_a_check(office):
-    other = [r | {"status": r["status"].replace("death", "deceased")} for r in office.records(6, first_id=100)]
+    other = [r | {"status": r["status"].replace("death", "deceased")} for r in office.records(6, 80, first_id=100)]
     result = office.study(office.deliver(office.records(5), "a.csv"), office.deliver(other, "b.csv"))
     assert not result.checks["deaths_in_every_file"].passed
     assert "b.csv has the statuses 'deceased'" in result.checks["deaths_in_every_file"].message

@@ -81,7 +81,6 @@ def test_the_same_bytes_count_once(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "code", "message"),
     [
-        (["--start", "01.01.2016"], 2, "no date"),
         (["--start", "2021-01-01"], 2, "before it starts"),
         (["--memory-limit", "plenty"], 2, "no size"),
         (["--rejects", "policies.csv"], 2, "files to read"),

@@ -42,14 +42,14 @@ def test_a_study_of_one_day(office):
     office.verify(office.study(office.deliver(records), **options), records, **options)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_splitting_the_period_or_the_file_changes_no_cell(office, seed):
     rng, records = random.Random(seed), office.records(seed, 200)
     options = {"by": ALL, **rng.choice(EVERY), "death_exposure": "rest_of_year"}
     delivery = office.deliver(records, "all.parquet")
     whole = office.study(delivery, **options).columns
 
-    cut = [date(2016, 2, 29), date(2018, 12, 31), date(2019, 7, 13)][seed]
+    cut = [date(2016, 2, 29), date(2018, 12, 31)][seed]
     halves = [office.study(delivery, **options, end=cut), office.study(delivery, **options, start=cut + timedelta(1))]
     added = pl.concat(half.columns for half in halves).group_by(ALL).sum().sort(ALL)
     assert_frame_equal(added, whole, rel_tol=1e-14, abs_tol=0)

@@ -1,5 +1,6 @@
 """The checks that come with experience from policy records."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from tafelwerk.policies.tally import Tally, listing
@@ -11,6 +12,9 @@ TELLING_DEATHS = 10
 
 CHECKS = (
     CheckSpec("rejects", f"At most {MOST_REJECTED:.0%} of the records, and of the deaths, were left out as bad."),
+    CheckSpec(
+        "exits_dated", "No status that usually comes with an exit date lacks one, which would count as in force."
+    ),
     CheckSpec("deaths_in_every_file", "No file of some size lacks deaths, as one with other status codes would."),
 )
 
@@ -24,6 +28,24 @@ def rejects(records: Tally, bad: Tally) -> Verdict:
         f"Left out as bad: {bad.records:,} of {records.records:,} records ({lives:.2%}) "
         f"and {bad.dead.records:,} of {records.dead.records:,} deaths ({deaths:.2%}).",
         [{"rule": rule, "records": count} for rule, count in bad.by("rule").items()],
+    )
+
+
+def exits_dated(records: Tally) -> Verdict:
+    """The status with most records that lack an exit date means "in force". Any other may be a lapse without a date."""
+    dated: Counter[str] = Counter()
+    undated: Counter[str] = Counter()
+    for kind in records.kinds:
+        dated[kind.status] += kind.dated
+        undated[kind.status] += kind.records - kind.dated
+    others = sorted(undated, key=lambda status: (-undated[status], status))[1:]
+    doubtful = {status: undated[status] for status in others if 0 < undated[status] < dated[status]}
+    if not doubtful:
+        return Verdict(True, "No status that usually has an exit date lacks one.")
+    return Verdict(
+        False,
+        f"Records without an exit date count as in force, though their status usually has one: {listing(doubtful)}.",
+        [{"status": status, "records": count} for status, count in doubtful.items()],
     )
 
 

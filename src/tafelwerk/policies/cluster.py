@@ -31,12 +31,13 @@ class Cluster(Workspace):
             raise TafelwerkError("A scheduler needs Dask. Install Tafelwerk with its extra `dask`.") from None
         with contextlib.ExitStack() as undo:
             try:
-                self._client: Any = distributed.Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)  # type: ignore[no-untyped-call]
+                client: Any = distributed.Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)  # type: ignore[no-untyped-call]
             except (OSError, ValueError) as error:
                 raise TafelwerkError(
                     f"There is no Dask scheduler at {address}: {error}. Give an address such as tcp://127.0.0.1:8786."
                 ) from error
-            undo.callback(self._client.close)
+            self._client = client
+            undo.callback(client.close)
             try:
                 self._client.wait_for_workers(1, timeout=SECONDS_TO_CONNECT)
             except TimeoutError:

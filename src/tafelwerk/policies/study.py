@@ -65,6 +65,11 @@ def run_study(
             log("Working files of earlier runs are missing or damaged. Starting afresh.")
             shutil.rmtree(cache, ignore_errors=True)
             return attempt()
+    except RuntimeError as error:
+        # DuckDB's word for Ctrl-C.
+        if str(error) == "Query interrupted":
+            raise KeyboardInterrupt from None
+        raise
     except duckdb.OutOfMemoryException as error:
         raise TafelwerkError(
             f"There is too little memory or scratch space: {str(error).splitlines()[0]}\n"
@@ -166,7 +171,7 @@ def _study(
         "deaths": total("deaths"),
         "notes": list(dict.fromkeys(note for file in files for note in file.notes)),
     }
-    verdicts = {"rejects": checks.rejects(records, bad)}
+    verdicts = {"rejects": checks.rejects(records, bad), "exits_dated": checks.exits_dated(records.sound)}
     if how == "append" and len(files) > 1:
         verdicts["deaths_in_every_file"] = checks.deaths_in_every_file([part.name for part in parts], tallies)
     return Experience(columns, rows, findings, verdicts)

@@ -24,6 +24,7 @@ class Kind(NamedTuple):
     cause: str
     records: int
     observed: int
+    dated: int
     lowest_key: int | None
     highest_key: int | None
     cents: int
