@@ -126,8 +126,8 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
             **{f"{name}.parquet": as_parquet(table, lineage_of(manifest, name)) for name, table in tables.items()},
             **{f"methods/{name}": text for name, text in derivation.project.own_methods.items()},
             RECIPE: study.text,
-            REPORT: render(study, outcomes, manifest, plots),
         }
+        contents[REPORT] = render(study, outcomes, manifest, plots, contents)
         release = releases.publish(warehouse.folder, manifest, contents)
     warehouse.prune(study.name, study.nodes)
     warehouse.take_note(study.name, RELEASE, derivation.state(), _identity(manifest))

@@ -1,5 +1,6 @@
 """What the report says, read from its HTML."""
 
+import hashlib
 import html
 import re
 
@@ -82,6 +83,7 @@ def test_every_published_rate_and_every_input_is_in_the_report(every_kind):
         rates = every_kind.release.table(name).frame["q"]
         assert any({f"{q:.{decimals}f}" for q in rates} <= words for decimals in (6, 8))
     assert {file["sha256"] for file in every_kind.release.manifest["inputs"]} <= words
+    assert hashlib.sha256(every_kind.release.read("rates.parquet")).hexdigest() in words
 
 
 def test_withheld_rows_and_cells_of_experience_are_not_shown(every_kind):

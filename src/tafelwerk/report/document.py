@@ -1,6 +1,7 @@
 """A release's report: one HTML file that needs nothing else."""
 
 import functools
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -86,9 +87,13 @@ def _comparisons(study: Study, checks: Sequence[Check]) -> list[tuple[Check, Ste
 
 
 def render(
-    study: Study, outcomes: Mapping[str, Outcome], manifest: Mapping[str, Any], plots: Mapping[str, Sequence[Plot]]
+    study: Study,
+    outcomes: Mapping[str, Outcome],
+    manifest: Mapping[str, Any],
+    plots: Mapping[str, Sequence[Plot]],
+    files: Mapping[str, bytes],
 ) -> bytes:
-    """The report. `plots` are those of each source and step, and of the release."""
+    """The report. `plots` are those of each source and step, and of the release; `files` are the release's others."""
     outcomes = {name: plainly_named(outcome) for name, outcome in outcomes.items()}
     checks = [Check(**check) for check in manifest["checks"]]
     comparisons = _comparisons(study, checks)
@@ -118,6 +123,7 @@ def render(
         .render(
             study=study,
             manifest=manifest,
+            hashes={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
             published=published,
             overview=overview or [plot for name in study.published for plot in plots[name]][:1],
             checks=checks,

@@ -161,6 +161,8 @@ def section(
         shown += map(grids.in_blocks, grids.of_table(table, grids.EXCERPT_ROWS if long else table.frame.height))
         if long and table.frame.height <= grids.MOST_ROWS and shown[-1].note:
             shown += [replace(each, title="All rows", folded=True) for each in grids.of_table(table, grids.MOST_ROWS)]
+    # A grid may land on the next page.
+    shown = [each if each.title else replace(each, title=node.name) for each in shown]
     notes = outcome.findings.get("notes")
     return Section(
         node.name,
