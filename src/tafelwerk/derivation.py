@@ -37,7 +37,7 @@ def node_version(project: Project, node: Source | Step) -> str:
     """A hash of a source's or step's code and parameters."""
     if isinstance(node, Source):
         return digest([code_version(), node.parameters, [settings(part.spec) for part in node.parts]])
-    own = not node.declaration.function.__module__.startswith("tafelwerk.")
+    own = bool(node.declaration.own_file)
     return digest([code_version(), own and project.own_versions, node.declaration.name, node.sexes, node.parameters])
 
 

@@ -1,12 +1,28 @@
 """The one error that a user's mistake raises."""
 
 import difflib
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import SupportsInt
 
 
 class TafelwerkError(ValueError):
     """Bad data or a bad recipe. The message names the place and the cure, and is shown without a traceback."""
+
+
+@contextmanager
+def users_code(path: Path) -> Iterator[None]:
+    """Report a crash in a module of the project's methods/ folder as the user's mistake, with its line."""
+    try:
+        yield
+    except TafelwerkError:
+        raise
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        place = f"methods/{path.name}" + (f", line {lines[-1]}" if lines else "")
+        raise TafelwerkError(f"{place}: {type(error).__name__}: {error}") from error
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

@@ -3,12 +3,11 @@
 import functools
 import hashlib
 import sys
-import traceback
 import types
 from dataclasses import dataclass
 from pathlib import Path
 
-from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.errors import TafelwerkError, nearest, users_code
 from tafelwerk.recipe.registry import Registry, built_in, collect
 from tafelwerk.recipe.study import Study, load_study
 
@@ -20,12 +19,8 @@ def _import(path: Path, text: bytes) -> types.ModuleType:
     module = types.ModuleType(f"tafelwerk_own_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    try:
+    with users_code(path):
         exec(compile(text, path, "exec"), module.__dict__)
-    except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        place = f"methods/{path.name}" + (f", line {lines[-1]}" if lines else "")
-        raise TafelwerkError(f"{place}: {type(error).__name__}: {error}") from error
     return module
 
 

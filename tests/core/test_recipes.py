@@ -99,6 +99,28 @@ def test_a_users_own_method(tmp_path):
     assert outcome.findings == {"m": {"factor": 0.25}, "f": {"factor": 1}}
 
 
+@pytest.mark.parametrize(
+    ("returned", "message"),
+    [
+        ("1 / 0", "step 'mine': sex m: methods/mine.py, line 6: ZeroDivisionError"),
+        ("input", "must return a Result"),
+        ('Result({"age": [1, 2], "q": [0.1]})', "methods/mine.py: ShapeError"),
+        ('Result({"age": [1], "q": [[0.1, 0.2]]})', "the column 'q' is of type Array"),
+        ('Result({"age": [1], "q": ["0.1"]})', "the column 'q' is of type String"),
+        ('Result({"age": [1], "rate": [0.1]})', "lacks q, which a table of kind period needs"),
+    ],
+)
+def test_a_users_method_that_goes_wrong(tmp_path, returned, message):
+    (tmp_path / "methods").mkdir()
+    (tmp_path / "methods" / "mine.py").write_text(
+        "from typing import Annotated\nfrom tafelwerk import Input, Result, Table, method\n\n"
+        f'@method("period")\ndef mine(input: Annotated[Table, Input()]):\n    return {returned}\n'
+    )
+    with pytest.raises(TafelwerkError) as error:
+        study(tmp_path, SOURCE + '[steps.mine]\nmethod = "mine"\ninput = "rates"\npublish = true').checks()
+    assert message in str(error.value)
+
+
 def test_a_fault_in_a_users_module_names_its_line(tmp_path):
     (tmp_path / "methods").mkdir()
     (tmp_path / "methods" / "mine.py").write_text("x = 1\nimport no_such_package\n")

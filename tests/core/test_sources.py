@@ -101,3 +101,14 @@ def test_rates_per_mille_are_not_taken_for_probabilities(tmp_path):
         derive(tmp_path, recipe, files).checks()
     table = derive(tmp_path, recipe + 'unit = "per_mille"', files).outcome("rates").table
     assert table.at([60, 61]) == pytest.approx([0.00095, 0.00125])
+
+
+def test_simulated_records_beside_real_ones_draw_a_warning(tmp_path):
+    folder = tmp_path / "data" / "policies"
+    folder.mkdir(parents=True)
+    for number, name in enumerate(("simulated_01.csv", "ours.csv")):
+        (folder / name).write_text(
+            f"policy_id,sex,birth_date,entry_date,exit_date,status\n{number},m,1950-01-01,2016-01-01,2019-01-01,death\n"
+        )
+    recipe = '[sources.e]\nkind = "policies"\nfolder = "policies"\nstart = 2016-01-01\nend = 2019-12-31\npublish = true'
+    assert "simulated_apart" in [check.name for check in derive(tmp_path, recipe).checks() if not check.passed]

@@ -54,7 +54,12 @@ def _calls(step: Step, tables: Mapping[str, Table]) -> Iterator[tuple[str, Any]]
             return table
 
         values = step.variants[COMMON if COMMON in step.variants else sex]
-        return declaration.function(**bind(declaration, values, resolve))
+        arguments, wanted = bind(declaration, values, resolve), Result if declaration.role == "method" else Verdict
+        with declaration.guarded():
+            result = declaration.function(**arguments)
+        if not isinstance(result, wanted):
+            raise TafelwerkError(f"the {declaration.role} '{declaration.name}' must return a {wanted.__name__}.")
+        return result
 
     if not declaration.per_sex:
         yield COMMON, call(COMMON)
@@ -112,9 +117,12 @@ def _meta(step: Step, tables: Mapping[str, Table], results: Mapping[str, Result]
 def evaluate_step(step: Step, tables: Mapping[str, Table]) -> Outcome:
     """Compute a step's table from its inputs, and check it."""
     results: dict[str, Result] = dict(_calls(step, tables))
-    if not all(isinstance(result, Result) for result in results.values()):
-        raise TafelwerkError(f"the method '{step.declaration.name}' must return a tafelwerk.Result.")
-    frame = pl.concat([_frame(result, sex) for sex, result in results.items()], how="diagonal_relaxed")
+    with step.declaration.guarded():
+        frame = pl.concat([_frame(result, sex) for sex, result in results.items()], how="diagonal_relaxed")
+    for name, dtype in frame.schema.items():
+        numeric = name in KINDS[step.kind].keys + KINDS[step.kind].values and name != "sex"
+        if dtype.is_nested() or dtype == pl.Object or (numeric and not dtype.is_numeric()):
+            raise TafelwerkError(f"the column '{name}' is of type {dtype}. Return one plain value for each row.")
     if frame.is_empty():
         raise TafelwerkError("the result has no rows. Check the ages and the inputs.")
     first = next(iter(results.values()))

@@ -9,6 +9,7 @@ import polars as pl
 
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError, nearest, spans
+from tafelwerk.policies.simulated import blaming_simulated, simulated_apart
 from tafelwerk.readers.read import read
 from tafelwerk.recipe.outcome import Check, Outcome, check_table, gaps
 from tafelwerk.recipe.rows import matching
@@ -198,10 +199,13 @@ def load_source(
         return _load_tables(source, deliveries)
     from tafelwerk.policies.experience import derive_experience
 
-    result = derive_experience(
-        deliveries, source.spec, combine=source.spec.combine, cache=cache, rejects=rejects, log=log
-    )
+    names = [delivery.name for delivery in deliveries]
+    with blaming_simulated(names):
+        result = derive_experience(
+            deliveries, source.spec, combine=source.spec.combine, cache=cache, rejects=rejects, log=log
+        )
+    verdicts = {**result.checks, **simulated_apart(names)}
     assert isinstance(result.columns, pl.DataFrame)
     table = Table("experience", result.columns, result.keys, plain(result.meta), source.name)
-    own = [Check.of(source.name, s, result.checks[s.name]) for s in source_checks(source) if s.name in result.checks]
+    own = [Check.of(source.name, s, verdicts[s.name]) for s in source_checks(source) if s.name in verdicts]
     return Outcome(table, plain(result.findings), (*check_table(table), *own))

@@ -8,7 +8,9 @@ import inspect
 import pkgutil
 import typing
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -16,7 +18,7 @@ import docstring_parser
 import pydantic
 from pydantic_core import core_schema
 
-from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.errors import TafelwerkError, nearest, users_code
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import KINDS
 
@@ -64,6 +66,15 @@ class Declaration:
     def name(self) -> str:
         return self.function.__name__
 
+    @property
+    def own_file(self) -> Path | None:
+        """The file of a method that is the user's own."""
+        return None if self.function.__module__.startswith("tafelwerk.") else Path(inspect.getfile(self.function))
+
+    def guarded(self) -> AbstractContextManager[None]:
+        """A crash in a user's method is told as their mistake; one in ours keeps its traceback."""
+        return users_code(self.own_file) if self.own_file else nullcontext()
+
     @functools.cached_property
     def doc(self) -> docstring_parser.Docstring:
         return docstring_parser.parse(inspect.getdoc(self.function) or "", docstring_parser.DocstringStyle.GOOGLE)
@@ -75,7 +86,8 @@ class Declaration:
     @functools.cached_property
     def model(self) -> type[pydantic.BaseModel]:
         """The parameters as a model, built on first use."""
-        hints = typing.get_type_hints(self.function, include_extras=True)
+        with self.guarded():
+            hints = typing.get_type_hints(self.function, include_extras=True)
         fields: dict[str, Any] = {}
         for name, parameter in inspect.signature(self.function).parameters.items():
             if name in RESERVED or name not in hints:
@@ -83,7 +95,8 @@ class Declaration:
                 raise TafelwerkError(f"The parameter '{name}' of {self.role} '{self.name}' {fault}.")
             fields[name] = (hints[name], ... if parameter.default is parameter.empty else parameter.default)
         config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False, protected_namespaces=())
-        return pydantic.create_model(self.name, __config__=config, **fields)
+        with self.guarded():
+            return pydantic.create_model(self.name, __config__=config, **fields)
 
 
 def _declare(**fields: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:

@@ -1,5 +1,6 @@
 """The checks that a source or step has without the recipe asking for them."""
 
+from tafelwerk.policies.simulated import SIMULATED_APART
 from tafelwerk.recipe.sources import PolicySource, Source
 from tafelwerk.results import CheckSpec
 from tafelwerk.tables import KINDS
@@ -19,4 +20,4 @@ def source_checks(source: Source) -> tuple[CheckSpec, ...]:
         return (READABLE,)
     from tafelwerk.policies.experience import CHECKS
 
-    return (READABLE, *CHECKS)
+    return (READABLE, *CHECKS, SIMULATED_APART)
