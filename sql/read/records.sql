@@ -10,6 +10,9 @@ SELECT
     CASE
 {% for role, header in scan.columns.items() %}
         WHEN ({{ scan.typed[role] }}) IS NULL AND NOT {{ scan.blank(role) }}
+{% if role in dates %}
+            OR ({{ scan.typed[role] }}) NOT BETWEEN DATE '0001-01-01' AND DATE '9999-12-31'
+{% endif %}
             THEN [{{ role | literal }}, {{ header | ident }}::VARCHAR]
 {% endfor %}
     END AS {{ fault | ident }}

@@ -3,6 +3,7 @@
 import gzip
 import io
 import zipfile
+from pathlib import Path
 
 import pytest
 from readers.saving import as_ods, as_xlsx, as_zip, read_text
@@ -35,6 +36,8 @@ CASES = {
     "external entity": (lambda: '<!DOCTYPE x [<!ENTITY a SYSTEM "other.txt">]><XTbML>&a;</XTbML>', "XML entities"),
     "entities in a workbook": (lambda: rewritten(TABLE, b"<sst", ENTITIES.encode() + b"<sst"), "XML entities"),
     "nesting": (lambda: f"<XTbML><Table><Values>{'<Axis>' * 5000}{'</Axis>' * 5000}</Values></Table></XTbML>", "axis"),
+    "lost end tags": (lambda: rewritten(as_ods([["age", "q"]]), b"</table:table>", b"<!--"), "cannot be read"),
+    "xls cut off": (lambda: Path(__file__).with_name("excel97.xls").read_bytes()[:4000], "is damaged"),
     "archive of several": (lambda: as_zip({"a.csv": "a", "b.csv": "b"}), "holds 2 files"),
 }
 

@@ -55,6 +55,7 @@ def test_hmd_variants(tmp_path):
 
 LIFE_TABLE = {("m", 0, 1999): 0.005, ("m", 1, 1999): 0.0004, ("f", 0, 1999): 0.004}
 LIFE_TABLE |= {("m", 0, 2000): 0.0049, ("m", 1, 2000): 0.00039, ("f", 0, 2000): 0.0039, ("f", 1, 2000): 0.00029}
+SEXES = {"m": "männlich", "f": "weiblich"}
 FLAT = (
     "statistics_code;statistics_label;time_code;time_label;time;1_variable_code;1_variable_label;"
     "1_variable_attribute_code;1_variable_attribute_label;2_variable_code;2_variable_label;"
@@ -78,7 +79,7 @@ ARRANGEMENTS = {
     "1998/00;0,005;0,0004;0,004;...\n1999/01;0,0049;0,00039;0,0039;0,00029\n" + END,
     "flat": FLAT
     + "".join(
-        f"12621;S;JAHRE;Jahre;{year - 1}/{(year + 1) % 100:02};GES;Geschlecht;G;{ {'m': 'männlich', 'f': 'weiblich'}[sex] };"
+        f"12621;S;JAHRE;Jahre;{year - 1}/{(year + 1) % 100:02};GES;Geschlecht;G;{SEXES[sex]};"
         f"ALT;Alter;A;{age} Jahre;{str(q).replace('.', ',')};Ziffer;Q;Sterbewahrscheinlichkeit [q(x)];e\n"
         for (sex, age, year), q in LIFE_TABLE.items()
     ),

@@ -73,6 +73,11 @@ def test_one_row_deep_in_a_large_file_settles_the_column(tmp_path):
         births(tmp_path, "13/01/1960", *values, "01/13/1960", *values)
 
 
+def test_headers_that_end_in_a_format_or_a_currency(tmp_path):
+    text = "Geburtsdatum (TT.MM.JJJJ);Versicherungssumme in EUR\n01.02.1960;1.000,5"
+    assert read_text(tmp_path, text).frame.to_dicts() == [{"birth_date": DAY(1960, 2, 1), "amount": Decimal("1000.5")}]
+
+
 def test_a_workbook_that_counts_from_1904(tmp_path):
     content = as_xlsx({"A": [["birth_date", "entry_date"], [DAY(1960, 7, 1), 36526]]}, date_1904=True)
     assert read_text(tmp_path, content).frame.rows() == [(DAY(1960, 7, 1), DAY(2004, 1, 2))]

@@ -135,6 +135,23 @@ def test_a_second_header_row_divides_the_columns_or_gives_their_unit(tmp_path):
     assert read_text(tmp_path, "Alter;qx in %\n40;1,5 %\n41;2\n").frame["q"].to_list() == [0.015, 0.02]
 
 
+def test_words_and_units_elsewhere_are_not_the_tables(tmp_path):
+    assert read_text(tmp_path, "Erstellt von Frau Meier\nAlter;qx\n40;0,5").frame["sex"][0] == "u"
+    assert read_text(tmp_path, as_xlsx({"M": [["x", "q"], [1, 0.5]], "W": [["x", "q"], [1, 0.4]]})).frame.rows() == [
+        ("m", 1, 0.5),
+        ("f", 1, 0.4),
+    ]
+    assert read_text(tmp_path, "birth,age,q\n1955,40,0.5", columns={"birth_year": "birth"}).kind == "generation"
+    assert read_text(tmp_path, ";in \u2030;\nAlter;Männer;Frauen\n40;2;1").frame["q"].to_list() == [0.002, 0.001]
+    for text, message in [
+        ("Alter;Bestand;Tote je 1000\n40;100;2", "no column for deaths"),
+        ("Alter;Bestand;Tote\nJahre;;\u2030\n40;100;2\n41;100;2", "'Tote' is per mille"),
+        ("Alter;Tarif;Bestand;Tote\n40;1.5;1.234;2", "'1.234' is ambiguous"),
+    ]:
+        with pytest.raises(TafelwerkError, match=message):
+            read_text(tmp_path, text, "experience")
+
+
 def test_ages_across_the_top(tmp_path):
     reading = read_text(tmp_path, "year,60,61,62\n2019,0.1,0.2,0.3\n2020,0.4,0.5,0.6")
     assert reading.frame.filter(age=61, year=2020)["q"].to_list() == [0.5]
@@ -165,6 +182,11 @@ def test_kind_values_takes_any_table_as_it_is(tmp_path):
     reading = read_text(tmp_path, "band,age,male,female,^a.*$\nall,20-24,1,2.5,x\nTotal,25-29,3,4,y", "values")
     assert reading.frame.columns == ["band", "age", "male", "female", "^a.*$"]
     assert reading.frame.rows() == [("all", "20-24", 1, 2.5, "x"), ("Total", "25-29", 3, 4, "y")]
+
+
+def test_rows_without_figures_are_neither_headers_nor_footers(tmp_path):
+    text = "product,exposure,withheld\na,,true\nb,10.5,false\nc,,true\nQuelle: Bestand\n"
+    assert read_text(tmp_path, text, "values").frame["product"].to_list() == ["a", "b", "c"]
 
 
 def test_parquet_keeps_its_types(tmp_path):

@@ -10,7 +10,6 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.grid import Cell, Grid
 
 KEYS = ("sex", "birth_year", "policy_year", "age", "year")
-RATES = ("q", "m", "F", "margin")
 #: The name of figures whose header says only whose they are, such as `Female` or `2020`.
 UNNAMED = "value"
 

@@ -124,6 +124,12 @@ class File:
                     )
                 yield chunk
 
+    def line_count(self) -> int:
+        count, chunk = 0, b""
+        for chunk in self.chunks():
+            count += chunk.count(b"\n")
+        return count + (not chunk.endswith(b"\n"))
+
     def encoding(self, *, whole: bool, limit: int | None = None) -> str:
         """The encoding, judged from the whole file or from its first megabyte."""
         with self.open() as stream:

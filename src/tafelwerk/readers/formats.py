@@ -36,7 +36,7 @@ def read_blocks(file: File, kind: str | None) -> list[Block] | None:
         return [eurostat.read_eurostat(grids.text_grid(file, "\t"), file)]
     if genesis.is_genesis(head):
         return [genesis.read_genesis(grids.text_grid(file, genesis.delimiter(head, file)), file)]
-    if kind != "values" and any(holds_records(cells, file) for _, cells in head.rows):
+    if kind != "values" and holds_records(head, file):
         return None
     return [_block(grids.text_grid(file, head.delimiter), file, kind)]
 
@@ -55,7 +55,7 @@ def _parquet(file: File, kind: str | None) -> list[Block] | None:
     try:
         with file.path.open("rb") as stream:
             headers = list(pl.read_parquet_schema(stream))
-        if kind != "values" and holds_records(headers, file):
+        if kind != "values" and holds_records(Grid(file.name, [(file.options.header_row or 1, headers)]), file):
             return None
         content = file.path.read_bytes()
         rows = pl.scan_parquet(io.BytesIO(content)).select(pl.len()).collect().item()

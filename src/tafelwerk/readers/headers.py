@@ -22,8 +22,8 @@ def name_columns(
     `upper` are the rows above the header, nearest last, with a cell for each column.
     """
     given = file.options.columns
-    for column, *above in zip(columns, *upper, strict=True):
-        column.unit = column.unit or next((u for t in (column.header, *above[::-1]) if (u := split_unit(t)[1])), None)
+    for column in columns:
+        column.unit = split_unit(column.header)[1] or column.unit
     headers = [column.header for column in columns]
     keyed = {i: role for role, header in given.items() if role in KEYS for i in find_header(header, headers)}
     for i, header in enumerate(headers):
@@ -44,7 +44,7 @@ def name_columns(
             if not alone.intersection(free):
                 columns[i] = column
             elif i in alone:
-                columns[i].fixed = column.fixed
+                columns[i].fixed, columns[i].unit = column.fixed, column.unit
     return _assign(_without_copies(columns, keyed), file, place, kind)
 
 

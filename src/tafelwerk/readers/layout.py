@@ -10,14 +10,14 @@ from tafelwerk.readers.columns import KEYS, Block, Column
 from tafelwerk.readers.files import File
 from tafelwerk.readers.grid import Cell, Grid, Row, check_width, filled, find_header_row, is_figure, listing, text_of
 from tafelwerk.readers.headers import name_columns
-from tafelwerk.readers.vocabulary import SEX_WORDS, fold, is_missing, is_total, role_of, sex_in, split_unit
+from tafelwerk.readers.vocabulary import SEX_WORDS, fold, is_missing, is_total, role_of, sex_in, sex_of, split_unit
 
 
 def read_block(grid: Grid, file: File, kind: str | None) -> Block:
     position = find_header_row(grid, file.options)
     header_line, header = grid.rows[position]
     above, body = grid.rows[:position], grid.rows[position + 1 :]
-    below = _lower_headers(body)
+    below = _lower_headers(body, _roles(_texts(header, len(header)), file), file)
     body = body[len(below) :]
     width = max(len(cells) for _, cells in (grid.rows[position], *below))
     if above:
@@ -35,6 +35,7 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
             units = [text or unit for text, unit in zip(texts, units, strict=True)]
             file.note(f"Read {listing([line])} as part of the header.")
     for i, name in enumerate(names):
+        units[i] = units[i] or next((row[i] for row in reversed(upper) if split_unit(row[i])[1]), "")
         # A header merged over several rows stands in the top one.
         names[i] = name or next((row[i] for row in upper if role_of(row[i]) in KEYS), "")
 
@@ -55,7 +56,8 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
     block = Block(
         grid, name_columns(columns, groups, file, grid.place, kind), [line for line, _ in body], titles=titles
     )
-    _sex_from_title(block)
+    if kind != "values":
+        _sex_from_title(block)
     return block
 
 
@@ -80,26 +82,32 @@ def _group_rows(grid: Grid, above: Sequence[Row], width: int) -> list[Row]:
     ]
 
 
-def _lower_headers(body: Sequence[Row]) -> list[Row]:
+def _roles(names: Sequence[str], file: File) -> list[str | None]:
+    mapped = {fold(name): role for role, name in file.options.columns.items()}
+    return [mapped.get(fold(name)) or ("age" if name == "x" else role_of(name)) for name in names]
+
+
+def _lower_headers(body: Sequence[Row], roles: Sequence[str | None], file: File) -> list[Row]:
+    """The rows right below the header that cannot be data, since they give no age and no sex."""
     rows = []
-    for row in body[:3]:
+    for row in body[:3] if {"age", "birth_year"} & set(roles) else ():
         content = filled(row[1])
         years = len(content) > 1 and row[1][0] == "" and all(labels.year_of(cell) for cell in content)
-        if not years and any(is_figure(cell) or labels.age_of(cell) for cell in content):
+        if not years and any(is_figure(cell) or labels.age_of(cell) or labels.is_band(cell) for cell in content):
+            break
+        if any(
+            role == "sex" and sex_of(text_of(c), file.options.sex_codes) for role, c in zip(roles, row[1], strict=False)
+        ):
             break
         rows.append(row)
-    # A table of nothing but text has no second header.
     return rows if len(rows) < min(3, len(body)) else []
 
 
 def _body(grid: Grid, rows: Sequence[Row], names: Sequence[str], header: Sequence[Cell], file: File) -> list[Row]:
-    mapped = {fold(name): role for role, name in file.options.columns.items()}
-    roles = [mapped.get(fold(name)) or ("age" if name == "x" else role_of(name)) for name in names]
-    ages = [i for i, role in enumerate(roles) if role in ("age", "birth_year")]
+    ages = [i for i, role in enumerate(_roles(names, file)) if role in ("age", "birth_year")]
     end = len(rows)
-    while end and _is_footer(rows[end - 1][1], ages):
+    while end and _is_footer(rows[end - 1][1], ages, len(filled(header))):
         end -= 1
-    end = end or (len(rows) if len(filled(header)) > 1 and not ages else 0)
     left_out = collections.defaultdict(list, {"a footer": [line for line, _ in rows[end:]]})
     body = []
     for row in rows[:end]:
@@ -128,15 +136,18 @@ def _is_total(cells: Sequence[Cell], ages: Sequence[int]) -> bool:
     return not (is_figure(age) or labels.age_of(age)) and any(map(is_total, cells))
 
 
-def _is_footer(cells: Sequence[Cell], ages: Sequence[int]) -> bool:
+def _is_footer(cells: Sequence[Cell], ages: Sequence[int], width: int) -> bool:
     content = filled(cells)
     first = content[0]
     if len(content) > 2 or is_figure(first) or labels.age_of(first) or labels.is_band(first):
         return False
     if is_total(first) or fold(text_of(first)) in SEX_WORDS:
         return False
+    if not ages:
+        # Without ages, only its form tells a footer from a row whose figures are blank.
+        return len(cells) < width or (width > 1 and bool(re.match(r"\w+:|[©*]", text_of(first))))
     if len(content) == 1:
-        return len(cells) > 1 or bool(ages)
+        return True
     # `Stand:;31.12.2020` is a footer; `4O;0.001` is a row with a typing error.
     return text_of(first).endswith(":") or not (is_figure(content[1]) or labels.age_of(content[1]))
 
@@ -144,5 +155,5 @@ def _is_footer(cells: Sequence[Cell], ages: Sequence[int]) -> bool:
 def _sex_from_title(block: Block) -> None:
     if any(column.name == "sex" or "sex" in column.fixed for column in block.columns):
         return
-    if sex := sex_in(" ".join([block.grid.sheet, *block.titles])):
+    if sex := sex_of(block.grid.sheet, {}) or sex_in(" ".join([block.grid.sheet, *block.titles])):
         block.fixed["sex"] = sex

@@ -3,7 +3,7 @@
 import decimal
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 
 from tafelwerk.errors import TafelwerkError
@@ -60,6 +60,14 @@ class Evidence:
     like_counts: bool
     all_numbers: bool
 
+    def marks(self, *, trusted: bool) -> set[str]:
+        """The marks that it proves for the whole file. In a column of unknown meaning, 1.5 may be a code."""
+        return {
+            mark
+            for mark, text in self.proofs.items()
+            if self.all_numbers and (trusted or re.search(r"^-?0[.,]\d\d|[.,]\d{4}|[.,]\d{3}[.,]", text))
+        }
+
 
 def examine(texts: Iterable[str]) -> Evidence:
     proofs: dict[str, str] = {}
@@ -78,15 +86,14 @@ def examine(texts: Iterable[str]) -> Evidence:
     return Evidence(proofs, doubtful, small and not large, all_numbers)
 
 
-def decimal_mark(column: Evidence, others: Iterable[Evidence], *, commas_delimit: bool) -> str | None:
+def decimal_mark(column: Evidence, proven: Set[str], *, commas_delimit: bool) -> str | None:
     """The mark that the column proves, or else the file's other columns; None if it stays open and matters."""
     if column.proofs:
         return next(iter(column.proofs))
     if not column.doubtful:
         return "."
-    proven = {mark for other in others if other.all_numbers for mark in other.proofs}
     if len(proven) == 1:
-        return proven.pop()
+        return min(proven)
     # Whoever separates cells by commas writes a decimal point.
     return "." if commas_delimit and not proven and "." in column.doubtful and not column.like_counts else None
 

@@ -17,7 +17,8 @@ from tafelwerk.readers.columns import KEYS, UNNAMED, Block, no_ages
 from tafelwerk.readers.files import File
 from tafelwerk.readers.formats import read_blocks
 from tafelwerk.readers.grid import quoted
-from tafelwerk.readers.options import ReadOptions, mapping
+from tafelwerk.readers.options import ReadOptions, mapping, setting
+from tafelwerk.readers.record_files import DATE_ROLES
 from tafelwerk.readers.tidy import LINE, OLD_TERRITORY, tidy
 from tafelwerk.readers.vocabulary import fold, measure_in
 from tafelwerk.tables import KINDS, MEASURES, SEXES
@@ -88,6 +89,8 @@ def read(
     if kind != "values":
         frame = _completed(frame, kind, meta, file)
         _require(frame, kind, blocks[0], file)
+    if "q" in frame.columns and kind not in ("values", "crude") and (frame["q"] > 1).any():
+        file.note(f"Some q exceed 1. For rates per mille, set {setting('unit', 'per_mille')}.")
     if "open_age" in frame.columns:
         frame = frame.with_columns(frame["open_age"].fill_null(False))
         frame = frame if frame["open_age"].any() else frame.drop("open_age")
@@ -233,7 +236,7 @@ def _policies(file: File) -> Reading:
             )
         used, fault = set(scan.columns.values()), "\nfault"
         further = {h: f"{h}_unmapped" if h.lower() in scan.typed else h for h in scan.headers if h not in used}
-        frame = connection.sql(sql("read/records", scan=scan, further=further, fault=fault)).pl()
+        frame = connection.sql(sql("read/records", scan=scan, further=further, fault=fault, dates=DATE_ROLES)).pl()
         if (faulty := frame[fault].is_not_null().arg_true()).len():
             role, value = frame[fault][faulty[0]]
             formats = (note for note in scan.notes if note.startswith(("Dates", "Numbers")))
@@ -261,7 +264,10 @@ def _policies(file: File) -> Reading:
         if missing := [role for role in wanted if role not in scan.typed]:
             absent = ", ".join(missing).replace("birth_date", "birth_date or entry_age")
             notes.append(f"No column for {absent}. Name one with {mapping(missing[0])}.")
-        return Reading("policies", frame, scan.lines(range(frame.height)), {}, tuple(notes))
+        # With one line for the header and one for each record, there is no need to parse the file again.
+        plain = file.format == "text" and file.line_count() == frame.height + 1
+        lines = list(range(2, frame.height + 2)) if plain else scan.lines(range(frame.height))
+        return Reading("policies", frame, lines, {}, tuple(notes))
 
     with tempfile.TemporaryDirectory() as scratch, contextlib.closing(connect()) as connection:
         return records.with_records(connection, file.path, file.options, load, name=file.name, scratch=Path(scratch))

@@ -21,7 +21,16 @@ from tafelwerk.readers import numbers
 from tafelwerk.readers.files import MAX_COLUMNS, MAX_LINE, File
 from tafelwerk.readers.grid import Cell, Grid, Row, filled, text_of
 from tafelwerk.readers.options import setting
-from tafelwerk.readers.vocabulary import RECORD_ROLES, RECORD_WORDS, SEX_WORDS, choose, fold, is_total, mapped_roles
+from tafelwerk.readers.vocabulary import (
+    RECORD_ROLES,
+    RECORD_WORDS,
+    SEX_WORDS,
+    choose,
+    find_header,
+    fold,
+    is_total,
+    mapped_roles,
+)
 from tafelwerk.readers.workbook import Workbook
 
 SAMPLE_LINES = 1000
@@ -57,15 +66,26 @@ def find_roles(headers: Sequence[str], file: File, place: str) -> dict[str, int]
     roles = mapped_roles(file.options.columns, headers, place)
     free = [i for i in range(len(headers)) if i not in roles.values()]
     for role in RECORD_ROLES:
-        if role not in roles and (found := [i for i in free if RECORD_WORDS.get(fold(headers[i])) == role]):
+        if role not in roles and (found := [i for i in free if _role(headers[i]) == role]):
             roles[role] = found[choose(role, [headers[i] for i in found], place)]
     return {role: roles[role] for role in RECORD_ROLES if role in roles}
 
 
-def holds_records(headers: Iterable[Cell], file: File) -> bool:
-    """Whether the headers name the dates of policy records, rather than the ages of a table."""
-    roles = {RECORD_WORDS.get(fold(text_of(header))) for header in headers} | set(file.options.columns)
+def holds_records(grid: Grid, file: File) -> bool:
+    """Whether the header names the dates of policy records, rather than the ages of a table."""
+    try:
+        headers = grid.rows[grids.find_header_row(grid, file.options)][1]
+    except TafelwerkError:
+        return False
+    mapped = set(map(fold, file.options.columns.values()))
+    roles = {_role(text) for text in map(text_of, headers) if fold(text) not in mapped}
+    roles |= {role for role, header in file.options.columns.items() if find_header(header, list(map(text_of, headers)))}
     return "birth_date" in roles or {"entry_date", "exit_date"} <= roles or {"entry_date", "entry_age"} <= roles
+
+
+def _role(header: str) -> str | None:
+    """A header may end in a format or a currency: `Beginn (TT.MM.JJJJ)`, `Summe in EUR`."""
+    return RECORD_WORDS.get(fold(re.sub(r"(?i)[ _(\[]+(in )?(EUR|CHF|€|[TDMJY][TDMJY./-]{5,9})[)\]]?$", "", header)))
 
 
 def open_records(connection: Connection, file: File, scratch: Path, *, careful: bool) -> RecordFile:
@@ -281,11 +301,7 @@ def record_sheets(workbook: Workbook) -> list[str]:
     """The sheets whose header is that of policy records."""
     file = workbook.file
     sheets = workbook.sheets if file.options.sheet is None else workbook.named(file.options.sheet)
-    return [
-        sheet
-        for sheet in sheets
-        if any(holds_records(cells, file) for _, cells in workbook.grid(sheet, grids.HEAD_ROWS).rows)
-    ]
+    return [sheet for sheet in sheets if holds_records(workbook.grid(sheet, grids.HEAD_ROWS), file)]
 
 
 def _workbook(file: File, scratch: Path) -> RecordFile:

@@ -25,7 +25,9 @@ AMOUNT = "DECIMAL(18, 2)"
 _PADDING = PADDING.replace("\0", "")
 _INTEGER = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER").fullmatch
 _FRACTIONAL = re.compile(r"FLOAT|DOUBLE|DECIMAL\(.*\)").fullmatch
-_UNDECODABLE = re.compile("(?i)parquet file|thrift|TProtocol|decompress|snappy|zstd|out of buffer|read file").search
+_UNDECODABLE = re.compile(
+    "(?i)parquet file|thrift|TProtocol|decompress|snappy|zstd|out of buffer|read file|enough bytes"
+).search
 #: Formats in which a stray value of another format is unreadable rather than misread, so that a sample decides.
 _SELF_EVIDENT = (dates.ISO, "YYYY/MM/DD", "YYYYMMDD", "DD.MM.YYYY")
 
@@ -209,7 +211,10 @@ class _Cells:
             # A few codes: comparing is cheaper than trimming.
             usual = " OR ".join(f"{cell} = {literal(code)}" for code, _ in seen.most_common())
             return f"(CASE WHEN {usual} THEN {cell} ELSE nullif(trim({cell}, {literal(_PADDING)}), '') END)"
-        return f"nullif(trim({cell}), '')"
+        trimmed = f"nullif(trim({cell}), '')"
+        if header == self.raw.columns.get("policy_id"):
+            return f"(CASE WHEN {cell} >= '!' AND NOT ends_with({cell}, ' ') THEN {cell} ELSE {trimmed} END)"
+        return trimmed
 
     def _whole(self, header: str) -> str:
         if _INTEGER(self.raw.types.get(header, "")):
@@ -226,9 +231,10 @@ class _Cells:
                 f"{self._place(header)}: {code!r} is no known sex. Say what each code means, such as "
                 f'sex_codes = {{"{code}" = "m"}} (--sex-codes {code}=m).'
             )
-        words = {sex: [word for word, meaning in SEX_WORDS.items() if meaning == sex] for sex in "mfu"}
         given = {sex_key(code): sex for code, sex in codes.items()}
-        return _inline("sex", cell=self._cell(header), seen=known, codes=given, words=words)
+        # In text, comparing with the usual spellings is quickest. In Parquet, DuckDB looks each spelling up only once.
+        usual = known if self.file.format != "parquet" else {}
+        return _inline("sex", cell=self._cell(header), seen=usual, codes=given, words=SEX_WORDS)
 
     def number(self, header: str, dtype: str) -> str:
         stored = self.raw.types.get(header, "")
@@ -262,7 +268,7 @@ class _Cells:
             raise numbers.mixed(self._place(header), found)
         if not found.proofs and not found.doubtful:
             return None
-        others = (numbers.examine(set(cells)) for cells in self.raw.sample.values())
+        others = {m for cells in self.raw.sample.values() for m in numbers.examine(cells).marks(trusted=False)}
         # Money has no three decimals, so even between commas 100.000 is in doubt.
         mark = numbers.decimal_mark(found, others, commas_delimit=self.raw.delimiter == "," and dtype != AMOUNT)
         if mark is None:

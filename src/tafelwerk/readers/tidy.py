@@ -10,11 +10,11 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers import labels, numbers
-from tafelwerk.readers.columns import KEYS, RATES, UNNAMED, Block, Column
+from tafelwerk.readers.columns import KEYS, UNNAMED, Block, Column
 from tafelwerk.readers.files import File
 from tafelwerk.readers.grid import Cell, listing, quoted, text_of
-from tafelwerk.readers.options import setting
-from tafelwerk.readers.vocabulary import TABLE_ROLES, check_sex_codes, is_missing, is_total, sex_of, split_unit
+from tafelwerk.readers.options import mapping, setting
+from tafelwerk.readers.vocabulary import RATES, TABLE_ROLES, check_sex_codes, is_missing, is_total, sex_of, split_unit
 from tafelwerk.tables import MEASURES
 
 #: Working columns, under names that no header can have.
@@ -29,6 +29,8 @@ def tidy(block: Block, file: File, kind: str | None) -> pl.DataFrame:
     parts: dict[tuple[tuple[str, str], ...], list[pl.Series]] = collections.defaultdict(list)
     for column in block.columns:
         (parts[tuple(column.fixed.items())] if column.fixed else shared).extend(typer.typed(column))
+    if len(flags := [each for each in shared if each.name == "open_age"]) > 1:
+        shared = [*(each for each in shared if each.name != "open_age"), flags[0] | flags[1]]
     stacked = []
     for fixed, series in parts.items() or [((), [])]:
         own = {each.name for each in series}
@@ -64,8 +66,12 @@ class _Typer:
             for column in block.columns
             if column.name not in KEYS
         }
-        proofs = [each for each in self.evidence.values() if each.proofs and each.all_numbers]
-        self.proofs = list({tuple(each.proofs): each for each in proofs}.values())
+        known = {id(column) for column in block.columns if column.name in FIGURES}
+        #: The marks that the file proves, for its figures and for its further columns.
+        self.proven = {
+            strict: {m for key, found in self.evidence.items() for m in found.marks(trusted=key in known or not strict)}
+            for strict in (True, False)
+        }
 
     def typed(self, column: Column, label: bool = False) -> list[pl.Series]:
         if column.name in KEYS:
@@ -162,7 +168,9 @@ class _Typer:
         found = self.evidence[id(column)]
         if len(found.proofs) > 1:
             raise numbers.mixed(self._place(column, list(found.proofs.values())[1]), found)
-        mark = numbers.decimal_mark(found, self.proofs, commas_delimit=self.block.grid.delimiter == ",")
+        mark = numbers.decimal_mark(
+            found, self.proven[column.name in FIGURES], commas_delimit=self.block.grid.delimiter == ","
+        )
         if mark is None:
             raise numbers.ambiguous(self._place(column, found.doubtful or ""), found.doubtful or "")
         if found.proofs or found.doubtful:
@@ -172,6 +180,11 @@ class _Typer:
     def _power(self, column: Column) -> int:
         """The power of ten that turns the column's rates into plain ones."""
         if column.name not in (*RATES, UNNAMED):
+            if column.unit and column.name in FIGURES and not self.lenient:
+                raise TafelwerkError(
+                    f"{self.block.grid.place}: '{column.header}' is {column.unit.replace('_', ' ')}, so it cannot hold "
+                    f"{column.name}. Rename it, or name it as a rate with {mapping('q', column.header)}."
+                )
             return 0
         given = self.file.options.unit
         unit = given or column.unit or self._unit_in_title(column)

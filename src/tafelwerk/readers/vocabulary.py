@@ -58,6 +58,7 @@ TABLE_ROLES = {
     "open_age": "",
 }
 
+RATES = ("q", "m", "F", "margin")
 #: Figures that a life table computes from q. Its deaths and survivors are no observations.
 LIFE_TABLE_SYMBOLS = frozenset({"lx", "dx", "px", "tx", "ex", "ax"})
 MISSING = frozenset({"", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", ":", "na", "n/a", "null", "\\n"})
@@ -98,6 +99,8 @@ SEX_WORDS = _index(
         "u": "d, unisex, unisexe, unknown, unbekannt, divers, inconnu",
     }
 )
+#: In a title these speak of someone, not of the table: "Erstellt von Frau Meier".
+_PERSONS = ("man", "mann", "herr", "frau")
 _TOTALS = frozenset(
     _spellings(
         "total, totals, grand total, subtotal, sum, all ages, both sexes, Summe, Summen, Gesamt, Gesamtsumme, "
@@ -126,7 +129,10 @@ def tidied(text: str) -> str:
 
 def role_of(header: str) -> str | None:
     """The role that a header names by itself. `f` and `M` may be sexes, and `x` needs the other headers."""
-    bare = split_unit(header)[0]
+    bare, unit = split_unit(header)
+    if unit:
+        # Deaths per 1000 are no deaths.
+        return role if (role := role_of(bare)) in RATES else None
     if bare in ("f", "M"):
         return None
     role = TABLE_WORDS.get(fold(bare))
@@ -178,7 +184,7 @@ def sex_key(code: str) -> str:
 
 def sex_in(text: str) -> str | None:
     """The one sex that a title names in a whole word."""
-    found = {SEX_WORDS[word] for word in words(text) if len(word) > 2 and word in SEX_WORDS and word != "man"}
+    found = {SEX_WORDS[word] for word in words(text) if len(word) > 2 and word in SEX_WORDS and word not in _PERSONS}
     if {"unisex", "unisexe"} & set(words(text)):
         return "u"
     found.discard("u")

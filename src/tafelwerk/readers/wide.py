@@ -44,7 +44,7 @@ def spread_out(
     `upper` are the rows above the header, nearest last. `present` are the keys that have a column of their own.
     """
     columns = [replace(c, name=unicodedata.normalize("NFC", split_unit(c.name)[0]) or c.name) for c in columns]
-    upper = list(upper)
+    every, upper = upper, list(upper)
     for key in ("sex", "year", "age"):
         if key in present or (key == "year" and "birth_year" in present):
             continue
@@ -57,6 +57,9 @@ def spread_out(
             if label:
                 column.fixed, column.name = {**column.fixed, key: label}, rest
     wide = [column for column in columns if column.fixed]
+    for column, *above in zip(columns, *every, strict=True):
+        if column.fixed and not column.unit:
+            column.unit = next(filter(None, (split_unit(text)[1] for text in reversed(above))), None)
     _name_by_groups(wide, [[text for text, c in zip(row, columns, strict=True) if c.fixed] for row in upper])
     for column in wide:
         if column.fixed.get("sex") == "f":

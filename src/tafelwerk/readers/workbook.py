@@ -2,14 +2,18 @@
 
 import contextlib
 import re
+import subprocess
+import sys
 import zipfile
 from collections.abc import Iterator
+from xml.parsers import expat
 
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.readers.files import CHUNK, MAX_CELLS, MAX_COLUMNS, MAX_WORKBOOK_BYTES, File
 from tafelwerk.readers.grid import PADDING, Cell, Grid, Row
 from tafelwerk.readers.vocabulary import SEX_WORDS, fold, words
 
+_XLS_SECONDS = 120
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r=["']([A-Za-z]+)(\d+)["'][^<>]*(?<!/)>""")
 _ODS_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell|)(\s[^<>]*)?/?>")
 _ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
@@ -25,11 +29,16 @@ class Workbook:
         self.file = file
         self.percent_cells = False
         self.counts_from_1904 = False
-        if zipfile.is_zipfile(file.path):
+        if file.path.stat().st_size > MAX_WORKBOOK_BYTES:
+            raise TafelwerkError(f"{file.name} is above the limit of {MAX_WORKBOOK_BYTES // 10**6} MB. Save it as CSV.")
+        content = file.path.read_bytes()
+        if content.startswith(b"PK"):
             self._inspect()
+        else:
+            self._try_apart(content)
         with self._reading():
             # From bytes, so that the content decides the format and not the suffix.
-            self._reader = fastexcel.read_excel(file.path.read_bytes())
+            self._reader = fastexcel.read_excel(content)
             self.sheets = self._reader.sheet_names
 
     @contextlib.contextmanager
@@ -45,27 +54,42 @@ class Workbook:
                 f"{self.file.name} cannot be read as a workbook ({reason}). Save it again, without a password."
             ) from None
 
+    def _try_apart(self, content: bytes) -> None:
+        """A damaged xls file can make the parser abort its process, so another process tries it first."""
+        trial = [sys.executable, "-c", "import sys, fastexcel; fastexcel.read_excel(sys.stdin.buffer.read())"]
+        try:
+            subprocess.run(trial, input=content, capture_output=True, check=True, timeout=_XLS_SECONDS)
+        except subprocess.SubprocessError:
+            raise TafelwerkError(
+                f"{self.file.name} is damaged, has a password, or is no workbook. Save it again as xlsx."
+            ) from None
+
     def _inspect(self) -> None:
         """The parser holds each sheet as a full rectangle, so its extent is checked before it is parsed."""
-        with self.file.unpacking(), zipfile.ZipFile(self.file.path) as archive:
+        with self._reading(), zipfile.ZipFile(self.file.path) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
                 raise TafelwerkError(
                     f"{self.file.name} unpacks to more than the limit of {MAX_WORKBOOK_BYTES // 10**6} MB. "
                     "Save the sheet as CSV."
                 )
             for member in archive.namelist():
-                if member.endswith(".xml"):
+                if member.endswith((".xml", ".rels")) and archive.getinfo(member).file_size:
                     pieces = self._pieces(archive, member)
                     for rows, columns in _ods_extents(pieces) if member == "content.xml" else _xlsx_extents(pieces):
                         self._check_extent(rows, columns)
 
     def _pieces(self, archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
-        rest = b""
+        """The member's XML, cut between tags. It must be well-formed: the parser waits for ever for a lost end tag."""
+
+        def refuse(*_: object) -> None:
+            raise TafelwerkError(f"{self.file.name} declares XML entities; none are allowed. Save it again.")
+
+        rest, checker = b"", expat.ParserCreate()
+        checker.EntityDeclHandler = refuse
         with archive.open(member) as stream:
             while chunk := stream.read(CHUNK):
+                checker.Parse(chunk, False)
                 piece = rest + chunk
-                if b"<!ENTITY" in piece:
-                    raise TafelwerkError(f"{self.file.name} declares XML entities; none are allowed. Save it again.")
                 if member in ("xl/styles.xml", "content.xml"):
                     used = re.sub(rb"(?s)<cellStyleXfs.*</cellStyleXfs>", b"", piece)
                     self.percent_cells |= bool(_PERCENT.search(used))
@@ -74,6 +98,7 @@ class Workbook:
                 end = piece.rfind(b">") + 1 or len(piece)
                 rest = piece[end:]
                 yield piece[:end]
+        checker.Parse(b"", True)
 
     def _check_extent(self, rows: int, columns: int) -> None:
         if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:

@@ -33,13 +33,16 @@ class _Table(NamedTuple):
     axes: tuple[str, ...]
     description: str
     values: list[_Value]
+    #: Whether the file says that its ultimate rates go by attained age.
+    attained: bool = False
 
 
 def read_xtbml(file: File, kind: str | None) -> list[Block]:
     root = _parse(file)
     name, content = (_text(root, f"ContentClassification/{tag}") for tag in ("TableName", "ContentType"))
     file.note(f"XTbML: {name} ({content}).")
-    tables = [_table(element, file) for element in root.findall("Table")]
+    attained = "Ultimate rates are by attained age" in _text(root, "ContentClassification/Comments")
+    tables = [_table(element, file)._replace(attained=attained) for element in root.findall("Table")]
     if not any("age" in table.axes for table in tables):
         raise no_ages(file.name, f"Its rates go by {' and '.join(tables[0].axes if tables else ()) or 'nothing'}.")
     measure = next((role for role, header in file.options.columns.items() if header == UNNAMED), None)
@@ -192,7 +195,11 @@ def _select(tables: list[_Table], file: File, kind: str | None) -> list[_Value]:
     durations = {value.at["duration"] for value in select}
     first = min(*durations, 1)
     last = max(durations) - first + 2
-    if _by_entry_age(ultimate, [value for value in select if value.at["duration"] == max(durations)]):
+    if (
+        last > 2
+        and not tables[0].attained
+        and _by_entry_age(ultimate, [value for value in select if value.at["duration"] == max(durations)])
+    ):
         file.note(f"The ultimate rates stand at their ages of entry, and were moved up by {last - 1} years.")
         ultimate = [value._replace(at={"age": value.at["age"] + last - 1}) for value in ultimate]
     if kind == "period" and ultimate:
