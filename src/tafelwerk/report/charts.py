@@ -150,6 +150,8 @@ def _draw_series(axes: Any, series: Series, pen: int, log: bool, floor: float) -
             axes.fill_between(x, lower, _scaled(series.upper, log), color=colour, alpha=0.2, linewidth=0)
         else:
             shade = "#A8A8A8" if series.style == "observed" else colour
+            # With thin data, the bars of the ages without a death would hide all else.
+            lower = np.where(np.isnan(y), np.nan, lower)
             axes.plot(*_strokes(x, lower, _scaled(series.upper, log)), color=shade, linewidth=0.8, zorder=1.8)
     if series.style == "bars":
         left, right = x - 0.4, x + 0.4
@@ -277,5 +279,8 @@ def draw(chart: Chart) -> Plot:
     buffer = io.BytesIO()
     image.save(buffer, "png")
     zeros = any(_is_log(row) and (_drawable(row) <= 0).any() for row in chart.rows)
-    note = " A log scale has no place for 0: such a point lies on the lower edge, and a line has a gap." * zeros
+    note = (
+        " A log scale has no place for 0: such a point lies on the lower edge without its bounds, and a line has a gap."
+        * zeros
+    )
     return Plot(chart.title, chart.caption + note, base64.b64encode(buffer.getvalue()).decode())

@@ -54,6 +54,8 @@ def figures_chart(table: Table, sum_insured: object) -> Iterator[Chart]:
     bounded = bool(columns) and f"{columns[0]}_lower" in table.frame.columns
     if not columns or not (axis := _axis(table, bounded)):
         return
+    if len({x for x, y in zip(table.frame[axis], table.frame[columns[0]], strict=True) if y is not None}) < 2:
+        return
     total = len(c.groups(table, axis)[1])
     if not bounded and table.frame.height < LEAST_POINTS * total * len(table.sexes):
         return

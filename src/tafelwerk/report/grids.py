@@ -54,6 +54,8 @@ def _formatter(name: str, values: Iterable[Any], *, key: bool = False) -> tuple[
             return wording.BLANK
         if wording.all_but_certain(name, value):
             return "over 99.9"
+        if not decimals and abs(value) < 100 and scale == 1:
+            return wording.number(value, 3)
         text = f"{round(scale * value, decimals) + 0.0:{',' * ('year' not in name)}.{decimals}f}"
         # A rate must not look like 0 or 1 when it is not.
         return repr(value) if name == "q" and 0 < value < 1 and float(text) in (0, 1) else text
@@ -120,6 +122,8 @@ def of_table(table: Table, most: int) -> list[Grid]:
     """Any table, or `most` rows spread over it. Its columns continue in further grids."""
     frame, keys, parts = table.frame, [key for key in table.keys if key != "sex"], by_sex(table)
     flagged = "withheld" in frame.columns and frame["withheld"].dtype == pl.Boolean
+    if flagged and frame["withheld"].fill_null(False).all():
+        return [Grid(["Rows"], [[f"All {frame.height:,} are withheld, since they have too few deaths."]], [True])]
     unlisted = {*table.keys, *(f"{key}_to" for key in keys), *["withheld"] * flagged}
     values = [name for name in frame.columns if name not in unlisted]
     if (
