@@ -24,6 +24,7 @@ _LABELS = {
     "duration": "Duration (years)",
     "annuity": "Annuity value",
     "chi_square": "Chi-square",
+    "added": "Extended to",
     "aic": "AIC",
     "bic": "BIC",
 }
