@@ -207,6 +207,13 @@ def test_a_chance_cluster_among_a_dozen_deaths_is_not_taken_for_shape(study, fai
     assert "ends on its bound" in failed(outcome)["smooths"]
 
 
+def test_a_handful_of_deaths_at_one_age_is_restrained_rather_than_refused():
+    exposure = np.where(AGES == 25, 1.0, 50.0)
+    fit = graduate(8 * (AGES == 25), exposure, reference=makeham(AGES))
+    assert fit.restrained
+    assert fit.degrees_of_freedom <= 1 + 8 / 20
+
+
 def test_surface_recovers_a_trend_and_carries_it_on(study, experience, failed):
     steps = """
         [steps.surface]

@@ -74,7 +74,7 @@ def factorise(bands: Floats) -> Floats:
 
 
 def solve(factor: Floats, right: Floats) -> Floats:
-    return np.asarray(scipy.linalg.cho_solve_banded((factor, True), right, check_finite=False))
+    return np.asarray(scipy.linalg.lapack.dpbtrs(factor, right, lower=1)[0])
 
 
 def inverse_blocks(factor: Floats, row: int) -> Floats:

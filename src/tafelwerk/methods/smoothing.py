@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, finite
 from tafelwerk.methods.banded import Penalty, as_sparse, factorise, inverse_blocks, solve
-from tafelwerk.methods.likelihood import Estimate, observations, reference_hazard, unit_deviances
+from tafelwerk.methods.likelihood import Estimate, observations, reference_hazard
 
 __all__ = ["Smooth", "graduate"]
 
@@ -57,6 +57,8 @@ class _Fit:
     expected: Floats
     factor: Floats
     criterion: float
+    #: How far the values have moved since the factor was taken.
+    lag: Floats
 
 
 class _Problem:
@@ -66,7 +68,7 @@ class _Problem:
         self.penalty = Penalty(deaths.shape, orders)
         self.deaths, self.exposure = deaths.ravel(), exposure.ravel()
         self.row = self.penalty.strides[0]
-        self.start = np.full(deaths.size, np.log(deaths.sum() / exposure.sum()))
+        self.crude = np.log(np.divide(self.deaths, self.exposure, out=np.ones(deaths.size), where=self.deaths > 0))
         free = self.penalty.free()
         # Otherwise a polynomial that costs no penalty can run off to minus infinity where nobody died.
         if np.linalg.matrix_rank(free[self.deaths > 0]) < free.shape[1]:
@@ -74,55 +76,65 @@ class _Problem:
                 f"The deaths lie in too few cells ({np.count_nonzero(deaths)}), or too much in one line, to fix a "
                 "graduation of this order. Use more data, or order 1 with a reference table."
             )
+        weight = np.sqrt(self.deaths)
+        line = free @ np.linalg.lstsq(free * weight[:, None], self.crude * weight)[0]
+        self.start = np.clip(line, *np.sort(self.crude[self.deaths > 0])[[0, -1]])
 
-    def _objective(self, values: Floats, smoothing: Floats) -> tuple[float, Floats]:
-        expected = self.exposure * np.exp(np.clip(values, -300, 300))
-        misfit = unit_deviances(self.deaths, expected).sum()
-        return float(misfit + smoothing @ self.penalty.roughness(values)), expected
+    def _expected(self, values: Floats) -> Floats:
+        return np.asarray(self.exposure * np.exp(np.clip(values, -300, 300)))
 
-    def _descend(self, values: Floats, smoothing: Floats, factor: Floats) -> tuple[Floats, float]:
+    def _objective(self, values: Floats, expected: Floats, smoothing: Floats) -> float:
+        misfit = 2 * np.sum(expected - self.deaths * (1 + values - self.crude))
+        return float(misfit + smoothing @ self.penalty.roughness(values))
+
+    def _descend(self, values: Floats, smoothing: Floats, factor: Floats, enough: float) -> tuple[Floats, float]:
         """Newton steps for as long as one factor serves, since a solve costs a small part of a factorisation.
 
         Also gives the gain that the first step promised, which is 0 at the mode.
         """
-        objective, expected = self._objective(values, smoothing)
+        expected = self._expected(values)
         gains: list[float] = []
         while True:
             score = self.deaths - expected - smoothing @ self.penalty.pulls(values)
             step = solve(factor, score)
             gains.append(float(step @ score))
-            if not gains[-1] > _SETTLED / 100 or (len(gains) > 1 and gains[-1] > gains[-2] / 10):
+            if not gains[-1] > enough:
+                return values + step, gains[0]
+            if len(gains) > 1 and gains[-1] > gains[-2] / 10:
                 return values, gains[0]
-            for _ in range(40):
-                trial, expected = self._objective(values + step, smoothing)
-                # A gain this small is certain, and rounding errors could hide it.
-                if trial <= objective or gains[-1] < 1e-4:
-                    break
-                step /= 2
-            values, objective = values + step, trial
+            # A long step may overshoot, so it is halved until it gains.
+            if np.abs(step).max() > 0.1:
+                objective = self._objective(values, expected, smoothing)
+                for _ in range(40):
+                    if self._objective(values + step, self._expected(values + step), smoothing) <= objective + 1e-6:
+                        break
+                    step /= 2
+            values = values + step
+            expected = self._expected(values)
 
     def fit(self, smoothing: Floats, rough: bool = False) -> _Fit:
-        """The mode. For a `rough` fit, the factor may belong to rates that are off by a few per cent."""
+        """The mode. For a `rough` fit, the factor may belong to rates that are off by some per cent."""
         bands, values = self.penalty.bands(smoothing), self.start
         prior = bands[0].copy()
         for _ in range(100):
-            bands[0] = prior + self._objective(values, smoothing)[1]
+            bands[0] = prior + self._expected(values)
             try:
                 factor = factorise(bands)
             except np.linalg.LinAlgError:
                 break
-            before, (values, gain) = values, self._descend(values, smoothing, factor)
-            if gain < _SETTLED or (rough and np.abs(values - before).max() < 0.1):
-                self.start, (objective, expected) = values, self._objective(values, smoothing)
+            before, (values, gain) = values, self._descend(values, smoothing, factor, 0.1 if rough else 1e-9)
+            if gain < _SETTLED or (rough and np.abs(values - before).max() < 0.15):
+                self.start, expected = values, self._expected(values)
                 determinants = 2 * np.log(factor[0]).sum() - self.penalty.log_determinant(smoothing)[0]
-                return _Fit(smoothing, values, expected, factor, objective + determinants)
+                criterion = self._objective(values, expected, smoothing) + determinants
+                return _Fit(smoothing, values, expected, factor, criterion, values - before)
         raise TafelwerkError(_NO_CONVERGENCE)
 
     def criterion(self, log_smoothing: Floats) -> tuple[float, Floats]:
-        """The REML criterion and its exact gradient."""
-        fit, penalty = self.fit(np.exp(log_smoothing)), self.penalty
+        """The REML criterion and its gradient. On a surface, where factors are dear, a rough fit is corrected."""
+        fit, penalty = self.fit(np.exp(log_smoothing), rough=log_smoothing.size > 1), self.penalty
         blocks = inverse_blocks(fit.factor, self.row)
-        leverage = np.einsum("rii->ri", blocks).ravel() * fit.expected
+        leverage = np.einsum("rii->ri", blocks).ravel() * fit.expected * np.exp(-fit.lag)
         # The traces of (W + P)^-1 times W and times each axis's part of P add up to the number of cells.
         traces = np.array([penalty.size - leverage.sum()])
         if len(penalty.shape) == 2:
@@ -131,7 +143,7 @@ class _Problem:
             traces = np.array([traces[0] - inner, inner])
         moves = -solve(fit.factor, penalty.pulls(fit.values).T * fit.smoothing)
         gradient = fit.smoothing * penalty.roughness(fit.values) + traces + leverage @ moves
-        return fit.criterion, gradient - penalty.log_determinant(fit.smoothing)[1]
+        return fit.criterion + float(leverage @ fit.lag), gradient - penalty.log_determinant(fit.smoothing)[1]
 
     def ceilings(self) -> Floats:
         """For each axis, the ln smoothing that leaves next to nothing of even the gentlest bend."""
@@ -158,6 +170,9 @@ class _Problem:
             options={"gtol": 1e-4 if top.size == 1 else 0.05, "ftol": 1e-10, "maxfun": 60, "maxls": 8},
         )
         if (found.x <= bottom + 1e-6).any():
+            # A handful of deaths can do this by chance, and `restrain` takes over.
+            if self.deaths.sum() < DEATHS_PER_BEND:
+                return self.fit(np.exp(found.x)), (False,) * top.size
             raise TafelwerkError(
                 "The smoothing ends on its lower bound: the rates jump too much for any smooth curve. "
                 "Look for wrong deaths or exposure, or narrow the ages."

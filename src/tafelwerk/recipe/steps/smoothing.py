@@ -108,6 +108,11 @@ def automatic_graduation(
     return replace(result, checks={**result.checks, SMOOTHS.name: _smooths(data, fit)})
 
 
+def _unobserved(data: Cells, axis: str, columns: Integers) -> dict[str, Any]:
+    empty = spans(columns[~data.exposure.any(axis=0)])
+    return {f"{axis}s_without_exposure": empty} if empty else {}
+
+
 def _surface(data: Cells, fit: Smooth, closed: bool, axis: str, columns: Integers, level: float) -> pl.DataFrame:
     keys = {"age": np.repeat(data.ages, columns.size), axis: np.tile(columns, data.ages.size)}
     frame = pl.DataFrame({**keys, **rates(fit, level)})
@@ -150,8 +155,7 @@ def surface_graduation(
         smoothing=smoothing,
     )
     findings = {**_findings(fit, ("age", "year"), reference), **data.findings(fit)}
-    if (beyond := ~data.exposure.any(axis=0)).any():
-        findings["years_without_exposure"] = columns[beyond]
+    findings |= _unobserved(data, "year", columns)
     frame = within(_surface(data, fit, closed, "year", columns, level), ages)
     verdicts = {**data.verdicts(fit.hazard, fit.degrees_of_freedom), SMOOTHS.name: _smooths(data, fit)}
     return Result(frame, findings, verdicts, meta={"year": None})
@@ -201,7 +205,9 @@ def select_graduation(
     verdicts = data.verdicts(fit.hazard, fit.degrees_of_freedom)
     return Result(
         frame,
-        {**_findings(fit, ("age", "policy_year"), reference), **data.findings(fit)},
+        _findings(fit, ("age", "policy_year"), reference)
+        | data.findings(fit)
+        | _unobserved(data, "policy_year", columns),
         {
             **verdicts,
             SMOOTHS.name: _smooths(data, fit),
