@@ -67,10 +67,15 @@ def _rows(rows: Sequence[Mapping[str, Any]]) -> dg.TableMetadataValue:
 def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
     """What a run found. A single number gets an entry of its own, so that the UI plots it over time."""
     frame = outcome.table.frame
+    if outcome.table.kind == "experience":
+        # The fullest cells, since a thin one can describe a single life.
+        preview = frame.sort("exposure", descending=True, maintain_order=True).head(_PREVIEW_ROWS)
+    else:
+        preview = frame.gather_every(-(-frame.height // _PREVIEW_ROWS) or 1)
     metadata: dict[str, Any] = {
         "dagster/row_count": frame.height,
         "dagster/column_schema": _schema({name: str(dtype) for name, dtype in frame.schema.items()}),
-        "preview": _rows(frame.gather_every(-(-frame.height // _PREVIEW_ROWS) or 1).to_dicts()),
+        "preview": _rows(preview.to_dicts()),
         "result": "computed" if computed else "reused, since nothing that it depends on has changed",
     }
     for key, value in outcome.findings.items():
