@@ -28,6 +28,6 @@ SELECT
     q,
     CASE WHEN q = 0 THEN 0 ELSE centre - half_width END AS q_lower,
     CASE WHEN q = 1 THEN 1 ELSE centre + half_width END AS q_upper,
-    exposure * q * (1 - q) >= {{ least_variance | literal }} AS usable
+    exposure * q * (1 - q) >= {{ min_variance | literal }} AS usable
 FROM score
 ORDER BY sex, age

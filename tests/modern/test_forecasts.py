@@ -110,7 +110,7 @@ def test_a_forecast_feeds_generation_table_and_age_shift(study, experience, mode
         [steps.prudent]
         method = "forecast_trend"
         input = "forecast"
-        rates = "q_lower"
+        column = "q_lower"
         [steps.generations]
         method = "generation_table"
         input = "base"
@@ -124,7 +124,7 @@ def test_a_forecast_feeds_generation_table_and_age_shift(study, experience, mode
         method = "age_shift_by_annuities"
         input = "generations"
         base = "cohort"
-        ages = [65]
+        annuity_ages = [65]
         interest = 0.02
     """
     derivation = study(steps, e=experience(improving, 1e6, 0, age=range(50, 86), year=YEARS))

@@ -119,7 +119,7 @@ def test_closing_a_generation_table(step):
 
 MATCHING = {
     "age_shift_by_rates": "ages = [60, 80]; from_year = 1990",
-    "age_shift_by_annuities": "ages = [60, 65, 70]; from_year = 1991",
+    "age_shift_by_annuities": "annuity_ages = [60, 65, 70]; from_year = 1991",
     "age_shift_by_bracketing": "years = [2000, 2002]; birth_years = [1920, 1945]",
 }
 

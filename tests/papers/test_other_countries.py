@@ -74,7 +74,7 @@ def test_the_swiss_margin_meets_both_of_its_levels(tmp_path):
         input = "printed:dav2008t_second_order"
         portfolio = "book"
         ages = [20, 90]
-        least_deaths = 0
+        min_deaths = 0
         age_level = { m = 0.62, f = 0.70 }
         [steps.loaded]
         method = "add_margins"

@@ -3,7 +3,8 @@ import pytest
 import scipy.interpolate
 
 from tafelwerk import TafelwerkError
-from tafelwerk.methods.splines import fit_joint_splines, fit_spline, search_knots, trend_test
+from tafelwerk.methods.fit import von_neumann_test
+from tafelwerk.methods.splines import fit_joint_splines, fit_spline, search_knots
 
 AGES = np.arange(20, 81)
 KINKED = 0.001 + 2e-8 * (AGES - 20) ** 3 + 3e-6 * np.maximum(AGES - 55, 0) ** 3
@@ -42,7 +43,7 @@ def test_too_few_knots_fail_the_tests_and_enough_pass(step):
 
 def test_the_trend_test_keeps_its_level():
     noise = np.random.default_rng(6).normal(size=(3000, 40))
-    assert np.mean([trend_test(z).p_value < 0.05 for z in noise]) == pytest.approx(0.05, abs=0.012)
+    assert np.mean([von_neumann_test(z).p_value < 0.05 for z in noise]) == pytest.approx(0.05, abs=0.012)
 
 
 def test_an_age_without_exposure_takes_its_rate_from_the_curve(step):
@@ -119,4 +120,4 @@ def test_deaths_by_cause_must_be_there_and_fit(step, more, message):
 def test_a_negative_difference_is_refused(step):
     tables = {"a": ("period", {"age": [1, 2], "q": [0.2, 0.2]}), "b": ("period", {"age": [1, 2], "q": [0.1, 0.3]})}
     with pytest.raises(TafelwerkError, match="'b' lies above 'a' at age 2"):
-        step('method = "difference"; input = "a"; other = "b"', **tables)
+        step('method = "subtract_rates"; input = "a"; other = "b"', **tables)

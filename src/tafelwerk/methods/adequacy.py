@@ -13,10 +13,9 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, non_negative, probabilities
-from tafelwerk.methods.likelihood import confidence
+from tafelwerk.methods.arrays import Floats, confidence, non_negative, probabilities
 
-__all__ = ["Claims", "amount_classes", "claims"]
+__all__ = ["Claims", "claims"]
 
 Cover = Literal["death", "survival"]
 _POINTS = 2**16

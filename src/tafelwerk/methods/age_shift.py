@@ -8,7 +8,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, Integers, finite, probabilities
 from tafelwerk.methods.valuation import annuity_due
 
-__all__ = ["monotone_shifts", "shifts_by_annuities", "shifts_by_rates"]
+__all__ = ["shifts_by_annuities", "shifts_by_rates"]
 
 #: How far below age 0 a base table may be continued.
 _YEARS_BEFORE_BIRTH = 60

@@ -7,17 +7,20 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, non_negative
-from tafelwerk.methods.likelihood import confidence, observations
+from tafelwerk.methods.arrays import Floats, non_negative, two_sided
+from tafelwerk.methods.likelihood import observations
 
 __all__ = ["Credibility", "buhlmann_straub", "full_credibility", "limited_fluctuation"]
+
+#: The probability of falling short of the mean by more than one standard deviation.
+_ONE_SIGMA = 0.1587
 
 
 def full_credibility(tolerance: float = 0.05, level: float = 0.9) -> float:
     """The deaths that fix a level within this share, with this probability: 1,082 for 5 % and 90 %."""
     if not 0 < tolerance < 1:
         raise TafelwerkError("The tolerance is a share, such as 0.05.")
-    return float((scipy.special.ndtri((1 + confidence(level)) / 2) / tolerance) ** 2)
+    return (two_sided(level) / tolerance) ** 2
 
 
 def limited_fluctuation(deaths: ArrayLike, tolerance: float = 0.05, level: float = 0.9) -> Floats:
@@ -65,3 +68,18 @@ def buhlmann_straub(deaths: ArrayLike, expected: ArrayLike) -> Credibility:
     # Weighted by credibility, the collective makes the factors give back all the deaths.
     collective = float(z @ ratio / z.sum() if between else mean)
     return Credibility(ratio, z, z * ratio + (1 - z) * collective, collective, float(within), float(between))
+
+
+def credible_level(deaths: float, expected: float, prior_deaths: float) -> float:
+    """Actual over expected deaths, drawn towards 1 as if `prior_deaths` more had been both expected and observed.
+
+    This is the mean of the level if deaths are Poisson and levels vary by 1 / sqrt(prior_deaths) between portfolios.
+    So that a portfolio unlike the standard keeps its own level, the result stays within one standard error of the
+    observed level (its exact 68 % bounds).
+    """
+    non_negative([deaths, expected, prior_deaths], "Deaths")
+    if not expected or not deaths + prior_deaths:
+        raise TafelwerkError("A level of mortality needs deaths. Give `prior_deaths` above 0, or more experience.")
+    lower = scipy.special.gammaincinv(deaths, _ONE_SIGMA) if deaths else 0
+    upper = scipy.special.gammaincinv(deaths + 1, 1 - _ONE_SIGMA)
+    return float(np.clip((deaths + prior_deaths) / (expected + prior_deaths), lower / expected, upper / expected))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, Integers, finite, non_negative
 
-__all__ = ["FitTest", "chi_square_test", "runs_test", "signs_test", "total_deaths_test"]
+__all__ = ["FitTest", "chi_square_test", "runs_test", "signs_test", "total_deaths_test", "von_neumann_test"]
 
 #: Below this many expected deaths, the normal approximation behind the tests is poor.
 LEAST_EXPECTED = 5.0
@@ -89,3 +89,16 @@ def runs_test(deaths: ArrayLike, expected: ArrayLike) -> FitTest:
         for ours in (r // 2, r - r // 2)
     )
     return FitTest(runs, ways / math.comb(above + below, above), signs.size)
+
+
+def von_neumann_test(deviations: ArrayLike) -> FitTest:
+    """Von Neumann's one-sided test for drift in standardised deviations, in order of age.
+
+    The statistic is the mean square successive difference over the variance: 2 by chance, less where they drift.
+    """
+    z = finite(deviations, "The deviations")
+    if z.size < 4 or not np.ptp(z):
+        raise TafelwerkError("A test for trend needs at least four deviations that differ.")
+    ratio = float((np.diff(z) ** 2).sum() / ((z - z.mean()) ** 2).sum())
+    spread = 2 * math.sqrt((z.size - 2) / (z.size**2 - 1))
+    return FitTest(ratio, float(scipy.special.ndtr((ratio - 2) / spread)), z.size)

@@ -12,8 +12,8 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.arrays import Floats, finite
-from tafelwerk.methods.likelihood import confidence, observations, unit_deviances
+from tafelwerk.methods.arrays import Floats, confidence, finite
+from tafelwerk.methods.likelihood import observations, unit_deviances
 
 __all__ = ["Forecast", "MortalityModel", "cairns_blake_dowd", "lee_carter"]
 

@@ -118,7 +118,7 @@ def _rising(law: Law, x: Floats, deaths: Floats, exposure: Floats) -> _Model:
     def hazard(p: Floats) -> Floats:
         a, b, *c = stated(p)
         if law == "kannisto":
-            return np.asarray(-np.log1p(-tails.kannisto(x, a, b)))
+            return np.asarray(tails.kannisto_hazard(x, np.log(a), b))
         return np.asarray(a * np.exp(b * x) * np.expm1(b) / b + sum(c))
 
     level = np.log(deaths.sum() / (exposure @ np.exp((x - centre) / 10)))

@@ -10,7 +10,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, non_negative, probabilities
+from tafelwerk.methods.arrays import Floats, hazard_of, non_negative, probabilities, two_sided
 
 __all__ = ["Estimate", "central_exposure", "deviance"]
 
@@ -33,19 +33,13 @@ class Estimate:
 
     def band(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The lower and upper bound of q. They hold for each cell by itself, not for all at once."""
-        reach = scipy.special.ndtri((1 + confidence(level)) / 2) * self.standard_error
+        reach = two_sided(level) * self.standard_error
         return -np.expm1(-_exp(self.log_hazard - reach)), -np.expm1(-_exp(self.log_hazard + reach))
 
 
 def _exp(log_hazard: Floats) -> Floats:
     # Far below this cap, q is already 1 to the last digit.
     return np.asarray(np.exp(np.minimum(log_hazard, 50)))
-
-
-def confidence(level: float) -> float:
-    if not 0 < level < 1:
-        raise TafelwerkError("The level is a probability, such as 0.95.")
-    return level
 
 
 def observations(deaths: ArrayLike, exposure: ArrayLike) -> tuple[Floats, Floats]:
@@ -64,7 +58,7 @@ def reference_hazard(q: ArrayLike) -> Floats:
     rates = probabilities(q, "The reference rates")
     if ((rates == 0) | (rates == 1)).any():
         raise TafelwerkError("The reference rates must lie strictly between 0 and 1. Narrow the ages.")
-    return -np.log1p(-rates)
+    return hazard_of(rates)
 
 
 def central_exposure(initial: ArrayLike, deaths: ArrayLike) -> Floats:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import finite, probabilities
 
-__all__ = ["kink", "suggest_join"]
+__all__ = ["suggest_join"]
 
 
 def suggest_join(ages: ArrayLike, younger: ArrayLike, older: ArrayLike) -> int:

@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, finite, non_negative
-from tafelwerk.methods.fit import FitTest
 
-__all__ = ["SplineFit", "fit_joint_splines", "fit_spline", "search_knots", "trend_test"]
+__all__ = ["SplineFit", "fit_joint_splines", "fit_spline", "search_knots"]
 
 Scale = Literal["q", "logit"]
 
@@ -255,16 +254,3 @@ def search_knots(
             'or use scale = "logit".'
         )
     return best() if count is None else knots
-
-
-def trend_test(deviations: ArrayLike) -> FitTest:
-    """Von Neumann's one-sided test for drift in standardised deviations, in order of age.
-
-    The statistic is the mean square successive difference over the variance: 2 by chance, less where they drift.
-    """
-    z = finite(deviations, "The deviations")
-    if z.size < 4 or not np.ptp(z):
-        raise TafelwerkError("A test for trend needs at least four deviations that differ.")
-    ratio = float((np.diff(z) ** 2).sum() / ((z - z.mean()) ** 2).sum())
-    spread = 2 * math.sqrt((z.size - 2) / (z.size**2 - 1))
-    return FitTest(ratio, float(scipy.special.ndtr((ratio - 2) / spread)), z.size)

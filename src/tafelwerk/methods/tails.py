@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.arrays import Floats, finite, probabilities
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.arrays import Floats, finite, hazard_of, rates_to_fit
 
 __all__ = ["TailFit", "fit_kannisto", "fit_logistic", "kannisto", "logistic"]
 
@@ -35,7 +35,7 @@ def logistic(ages: ArrayLike, alpha: float, beta: float, b: float, c: float) -> 
         return np.asarray(-np.expm1(-(beta / denominator + c)))
 
 
-def _kannisto_hazard(x: Floats, log_a: float, b: float) -> Floats:
+def kannisto_hazard(x: Floats, log_a: float, b: float) -> Floats:
     return np.asarray((np.logaddexp(0, log_a + b * (x + 1)) - np.logaddexp(0, log_a + b * x)) / b)
 
 
@@ -43,7 +43,7 @@ def kannisto(ages: ArrayLike, a: float, b: float) -> Floats:
     """q from the force of mortality a e^(bx) / (1 + a e^(bx)), integrated exactly over each year of age."""
     if a <= 0 or b <= 0:
         raise TafelwerkError("Kannisto's a and b must be positive.")
-    return -np.expm1(-_kannisto_hazard(finite(ages, "Ages"), np.log(a), b))
+    return -np.expm1(-kannisto_hazard(finite(ages, "Ages"), np.log(a), b))
 
 
 def _fit(
@@ -53,12 +53,8 @@ def _fit(
     extra: dict[str, tuple[float, float, float]],
 ) -> tuple[Floats, float, tuple[str, ...]]:
     """Least squares on the log hazard, from a Gompertz line. `extra` gives further parameters' start and bounds."""
-    x, rates = finite(ages, "Ages"), probabilities(q)
-    if x.size <= 2 + len(extra):
-        raise TafelwerkError(f"The fit needs at least {3 + len(extra)} ages, but has {x.size}. Widen the ages.")
-    if (outside := (rates <= 0) | (rates >= 1)).any():
-        raise TafelwerkError(f"q is 0 or 1 at age {spans(x[outside])}, which no tail can fit. Choose other ages.")
-    observed, centred = np.log(-np.log1p(-rates)), x - x.mean()
+    x, rates = rates_to_fit(ages, q, 3 + len(extra))
+    observed, centred = np.log(hazard_of(rates)), x - x.mean()
     slope, level = np.polyfit(centred, observed, 1)
     if not 1e-3 < slope < _STEEPEST:
         raise TafelwerkError(f"The rates change by {np.expm1(slope):.1%} a year of age, unlike old-age mortality.")
@@ -82,7 +78,7 @@ def _fit(
 
 def fit_kannisto(ages: ArrayLike, q: ArrayLike) -> TailFit:
     """Fit Kannisto's curve to a table's rates. It always rises, and q stays below 1 - 1/e."""
-    (level, b), error, on_bound = _fit(ages, q, lambda x, p: _kannisto_hazard(x, p[0], p[1]), {})
+    (level, b), error, on_bound = _fit(ages, q, lambda x, p: kannisto_hazard(x, p[0], p[1]), {})
     return TailFit({"a": float(np.exp(level - b * np.mean(finite(ages, "Ages")))), "b": float(b)}, error, on_bound)
 
 
@@ -100,3 +96,16 @@ def fit_logistic(ages: ArrayLike, q: ArrayLike) -> TailFit:
     (level, b, damping, c), error, on_bound = _fit(ages, q, hazard, {"alpha": (1, 0, 3), "c": (1e-4, 0, 1)})
     beta = float(np.exp(level - b * np.mean(finite(ages, "Ages"))))
     return TailFit({"alpha": float(damping * beta), "beta": beta, "b": float(b), "c": float(c)}, error, on_bound)
+
+
+def fit_gompertz_polynomial(ages: ArrayLike, q: ArrayLike, degree: int = 2) -> Floats:
+    """The least-squares polynomial through ln(-ln(1 - q)), as its coefficients from the constant up."""
+    x, rates = rates_to_fit(ages, q, degree + 2)
+    return np.asarray(np.polyfit(x, np.log(hazard_of(rates)), degree)[::-1])
+
+
+def gompertz_polynomial(ages: ArrayLike, coefficients: ArrayLike) -> Floats:
+    """The rates whose ln(-ln(1 - q)) is this polynomial in the age."""
+    logs = np.polyval(finite(coefficients, "The coefficients")[::-1], finite(ages, "Ages"))
+    with np.errstate(over="ignore"):
+        return np.asarray(-np.expm1(-np.exp(logs)))

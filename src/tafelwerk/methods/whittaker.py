@@ -1,4 +1,4 @@
-"""Classical Whittaker-Henderson graduation, by a banded solve."""
+"""Classical Whittaker-Henderson graduation of rates, or of their ratio to a reference table, by a banded solve."""
 
 from dataclasses import dataclass
 
@@ -64,3 +64,27 @@ def whittaker_henderson(
             f"A smoothing of {smoothing:g} with order {order} cannot be solved accurately. Lower either of them."
         )
     return Graduation(smoother @ values, float(np.trace(smoother)))
+
+
+def graduate_ratio(
+    deaths: ArrayLike, expected: ArrayLike, first: int, last: int, *, order: int, smoothing: float
+) -> Graduation:
+    """Minimise sum expected (ratio - deaths / expected)^2 + smoothing * sum (difference of the ratio)^2.
+
+    The arrays hold one value for each consecutive age. The ratio varies between the positions `first` and `last`
+    and is constant beyond them, where the ages are pooled with the nearer end. So it has no jump, every death
+    counts, and the graduated deaths add up to the actual ones. Expected deaths are scaled to the actual total
+    first, so that `smoothing` does not depend on the standard's level; the more deaths, the less it smooths.
+    """
+    actual, standard = non_negative(deaths, "Deaths"), non_negative(expected, "Expected deaths")
+    if actual.ndim != 1 or actual.shape != standard.shape or not 0 <= first <= last < actual.size:
+        raise TafelwerkError("Give actual and expected deaths for each age, and two positions among them.")
+    cell = np.clip(np.arange(actual.size), first, last) - first
+    actual, standard = (np.bincount(cell, each).astype(np.float64) for each in (actual, standard))
+    if not actual.any() or actual[standard == 0].any():
+        raise TafelwerkError("A ratio needs deaths, and expected deaths wherever there are actual ones.")
+    raw = np.divide(actual, standard, out=np.zeros(actual.size), where=standard > 0)
+    ratio = whittaker_henderson(raw, standard, order=order, smoothing=smoothing / actual.sum())
+    if ratio.values.min() <= 0:
+        raise TafelwerkError("The graduated ratio falls to 0 or below. Use order 1, or a more similar reference.")
+    return Graduation(ratio.values[cell], ratio.degrees_of_freedom)

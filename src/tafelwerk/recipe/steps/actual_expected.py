@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import polars as pl
-import scipy
 from pydantic import AfterValidator, Field
 
 from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, nearest, spans
+from tafelwerk.methods.arrays import two_sided
 from tafelwerk.recipe.registry import Input, check, method
 from tafelwerk.recipe.rows import matching, series_of
-from tafelwerk.recipe.steps.experience import totals
+from tafelwerk.recipe.steps.experience import Observed, totals
 from tafelwerk.recipe.steps.trend import series_rates
 from tafelwerk.recipe.types import Experience, Level, NonNegative, Period, Positive, Where
 from tafelwerk.results import Result, Verdict
@@ -31,10 +31,6 @@ def _rising(limits: Sequence[float]) -> Sequence[float]:
 
 
 Levels = Annotated[Table, Input("values")]
-
-
-def _z(level: float) -> float:
-    return float(scipy.special.ndtri((1 + level) / 2))
 
 
 def _rates(reference: Table) -> pl.DataFrame:
@@ -121,7 +117,7 @@ def _check_grouping(experience: Table, by: Sequence[str], bands: Mapping[str, Se
 
 @method("values", per_sex=False, formula="ratio = sum deaths / sum (initial exposure * q)")
 def actual_expected(
-    input: Annotated[Table, Input("experience", "crude")],
+    input: Observed,
     reference: Annotated[Table, Input("period", "generation", "select", "population")],
     by: Sequence[str] = ("sex",),
     bands: dict[str, Annotated[list[int], AfterValidator(_rising)]] | None = None,
@@ -174,7 +170,7 @@ def actual_expected(
             labels=[label for key in groups for label in ([key, f"{key}_to"] if key in starts else [key])],
             amounts=amounts,
             figures=_FIGURES + _AMOUNT_FIGURES * amounts,
-            z=_z(level),
+            z=two_sided(level),
             min_deaths=min_deaths,
         )
 
@@ -194,23 +190,25 @@ def actual_expected(
     return Result(rows, findings, keys=by)
 
 
-@check(per_sex=False, formula="a year fails if its ratio's upper 99.9 % bound < least * the ratio of all years")
-def complete_years(input: Experience, reference: Period, least: Annotated[float, Field(gt=0, le=1)] = 0.8) -> Verdict:
+@check(per_sex=False, formula="a year fails if its ratio's upper 99.9 % bound < min_share * the ratio of all years")
+def complete_years(
+    input: Experience, reference: Period, min_share: Annotated[float, Field(gt=0, le=1)] = 0.8
+) -> Verdict:
     """No calendar year lacks deaths, as it would if the study ran past the extract or deaths were reported late.
 
     Args:
         input: The experience, by year.
         reference: Any table of a similar shape by age. Its level does not matter.
-        least: A year fails if its level of mortality is clearly below this share of that of all years.
+        min_share: A year fails if its level of mortality is clearly below this share of that of all years.
     """
     result = actual_expected(input, reference, by=["year"], min_deaths=0, level=0.999)
     years = pl.DataFrame(result.columns).sort("year")
-    short = years.filter(pl.col("ratio_upper") < least * result.findings["total"].get("ratio", 0))
+    short = years.filter(pl.col("ratio_upper") < min_share * result.findings["total"].get("ratio", 0))
     if short.is_empty():
-        return Verdict(True, f"None of the {years.height} years lies clearly below {least:.0%} of the mean level.")
+        return Verdict(True, f"None of the {years.height} years lies clearly below {min_share:.0%} of the mean level.")
     return Verdict(
         False,
-        f"Mortality in {spans(short['year'])} lies clearly below {least:.0%} of the mean level. If the records do "
+        f"Mortality in {spans(short['year'])} lies clearly below {min_share:.0%} of the mean level. If the records do "
         "not hold all deaths of that time, narrow the source's `start` and `end`.",
         short.select("year", "deaths", "expected").to_dicts(),
     )
@@ -241,7 +239,10 @@ def selection_factors(input: Levels, level: Level = 0.95) -> Result:
     levels = input.frame.select("policy_year", "deaths", "expected", "ratio").with_columns(series=series)
     ultimate = levels["policy_year"].max()
     factors = db.query(
-        "studies/selection_factors", {"levels": levels.with_row_index("position")}, ultimate=ultimate, z=_z(level)
+        "studies/selection_factors",
+        {"levels": levels.with_row_index("position")},
+        ultimate=ultimate,
+        z=two_sided(level),
     )
     kept = input.frame.columns[: input.frame.columns.index("exposure")]
     return Result(input.frame[:, kept].hstack(factors), {"ultimate_from_policy_year": ultimate}, keys=input.keys)

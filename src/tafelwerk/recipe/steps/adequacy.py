@@ -9,13 +9,11 @@ import numpy as np
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.adequacy import Claims, amount_classes, claims
+from tafelwerk.methods.adequacy import Claims, Cover, amount_classes, claims
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.methods.valuation import annuity_due
 from tafelwerk.recipe.registry import Input, method
-from tafelwerk.recipe.steps.checks import Cover
-from tafelwerk.recipe.steps.experience import summed, totals
-from tafelwerk.recipe.steps.observed import Observed, within
+from tafelwerk.recipe.steps.experience import Observed, summed, totals, within
 from tafelwerk.recipe.steps.trend import year_of
 from tafelwerk.recipe.types import Ages, Interest, Level, Period, Positive
 from tafelwerk.results import CheckSpec, Result, Verdict

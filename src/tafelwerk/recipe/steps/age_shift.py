@@ -116,7 +116,7 @@ def age_shift_by_rates(
     ages: Ages,
     interest: Interest,
     from_year: int | None = None,
-    least_ages: Count = 5,
+    min_ages: Count = 5,
     birth_years: Years | None = None,
     line_before: Years | None = None,
     line_after: Years | None = None,
@@ -133,7 +133,7 @@ def age_shift_by_rates(
         ages: The first and last age to match.
         interest: The yearly rate for the error in annuity values. It has no bearing on the shifts.
         from_year: Ages that a cohort passed before this year are not matched.
-        least_ages: A cohort with fewer ages left in `from_year` is matched at this many from then on.
+        min_ages: A cohort with fewer ages left in `from_year` is matched at this many from then on.
         birth_years: The first and last year of birth. By default, all.
         line_before: Earlier cohorts continue the line through the shifts of these two years of birth.
         line_after: Likewise for later cohorts. Giving one year twice holds its shift.
@@ -145,7 +145,7 @@ def age_shift_by_rates(
     def ages_of(born: int) -> Integers:
         if from_year is None or from_year - born <= ages[0]:
             return span(ages)
-        return span((from_year - born, max(ages[1], from_year - born + least_ages - 1)))
+        return span((from_year - born, max(ages[1], from_year - born + min_ages - 1)))
 
     def shift_of(born: int, x: Integers) -> float:
         return float(age_shift.shifts_by_rates(curve, shifting.first_age, x, input.where(birth_year=born).at(x)).mean())
@@ -157,10 +157,10 @@ def age_shift_by_rates(
 def age_shift_by_annuities(
     input: Generation,
     base: Period,
-    ages: AgeList,
+    annuity_ages: AgeList,
     interest: Interest,
     from_year: int | None = None,
-    most_ages: Count | None = None,
+    max_ages: Count | None = None,
     birth_years: Years | None = None,
     line_before: Years | None = None,
     line_after: Years | None = None,
@@ -174,21 +174,22 @@ def age_shift_by_annuities(
     Args:
         input: The generation table, ending with q = 1.
         base: The base table, ending with q = 1.
-        ages: A list of the ages to match, such as the usual ages of retirement.
+        annuity_ages: A list of the ages to match, such as the usual ages of retirement.
         interest: The yearly rate.
         from_year: Ages that a cohort passed before this year are not matched. A cohort that has passed them all is
             matched at its age in this year.
-        most_ages: Match only this many of a cohort's ages, the youngest.
+        max_ages: Match only this many of a cohort's ages, the youngest.
         birth_years: The first and last year of birth. By default, all.
         line_before: Earlier cohorts continue the line through the shifts of these two years of birth.
         line_after: Likewise for later cohorts. Giving one year twice holds its shift.
         monotone: Move the shifts, by least squares, so that they never rise with the year of birth.
     """
-    shifting, listed = _Shifting(input, base, interest, birth_years, line_before, line_after, monotone), np.unique(ages)
+    shifting = _Shifting(input, base, interest, birth_years, line_before, line_after, monotone)
+    listed = np.unique(annuity_ages)
 
     def ages_of(born: int) -> Integers:
         reached = 0 if from_year is None else from_year - born
-        return listed[listed >= reached][:most_ages] if reached <= listed[-1] else np.array([reached])
+        return listed[listed >= reached][:max_ages] if reached <= listed[-1] else np.array([reached])
 
     return shifting.result(ages_of, lambda born, x: float(shifting.by_annuities(born, x, whole=False).mean()))
 

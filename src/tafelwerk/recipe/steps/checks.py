@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.adequacy import Cover
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.recipe.registry import Input, check
 from tafelwerk.recipe.rows import matching
@@ -15,7 +16,6 @@ from tafelwerk.recipe.types import Ages, AnyTable, NonNegative, Where
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, Table
 
-Cover = Literal["death", "survival"]
 Rates = Annotated[Table, Input("period", "generation", "select")]
 
 PRUDENT = CheckSpec("prudent", "First order lies on the prudent side of second order at every age.", blocking=True)

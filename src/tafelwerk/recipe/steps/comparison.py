@@ -14,8 +14,9 @@ from tafelwerk.methods.laws import Law
 from tafelwerk.methods.likelihood import Estimate, deviance, observations, reference_hazard
 from tafelwerk.methods.smoothing import graduate
 from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.experience import Observed
 from tafelwerk.recipe.steps.laws import brass_fit, law_fit
-from tafelwerk.recipe.steps.observed import Cells, Observed, against, cells
+from tafelwerk.recipe.steps.observed import Cells, against, cells
 from tafelwerk.recipe.types import Ages, NonNegative, Period, Years
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table

@@ -8,10 +8,9 @@ from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.methods import credibility
-from tafelwerk.methods.arrays import Floats
+from tafelwerk.methods.arrays import scaled
 from tafelwerk.recipe.registry import method
-from tafelwerk.recipe.steps.experience import summed, totals
-from tafelwerk.recipe.steps.observed import Observed, within
+from tafelwerk.recipe.steps.experience import Observed, summed, totals, within
 from tafelwerk.recipe.types import Ages, Experience, Level, Period
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
@@ -26,14 +25,8 @@ def with_expected(experience: Table, reference: Table, ages: Ages | None, by: tu
         raise TafelwerkError(f"'{experience.name}' has no deaths at all at these ages, so it shows no level.")
     frame = frame.with_columns(expected=frame["exposure"] * reference.at(frame["age"].to_numpy()))
     if impossible := spans(frame.filter(pl.col("expected") == 0)["age"]):
-        raise TafelwerkError(f"'{reference.name}' has q = 0 at age {impossible}. Narrow `ages`.")
+        raise TafelwerkError(f"'{reference.name}' has q = 0 at age {impossible}. Narrow `fit_ages`.")
     return frame
-
-
-def scaled(reference: Table, factor: float | Floats) -> Floats:
-    """The reference's rates times a factor. A closing rate of 1 stays 1, and no rate exceeds 1."""
-    q = reference.at(reference.ages)
-    return np.where(q == 1, 1.0, np.minimum(q * factor, 1))
 
 
 def _by_amounts(experience: Table, reference: Table, ages: Ages | None) -> tuple[float, float]:
@@ -52,7 +45,7 @@ def _by_amounts(experience: Table, reference: Table, ages: Ages | None) -> tuple
 def limited_fluctuation(
     input: Observed,
     reference: Period,
-    ages: Ages | None = None,
+    fit_ages: Ages | None = None,
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.05,
     level: Level = 0.9,
     weight: Literal["lives", "amounts"] = "lives",
@@ -65,13 +58,13 @@ def limited_fluctuation(
     Args:
         input: The experience.
         reference: The table that holds as far as the experience is not credible. The result has all its ages.
-        ages: Use only the experience at these ages.
+        fit_ages: Use only the experience at these ages.
         tolerance: Full credibility fixes the level within this share.
         level: It does so with this probability.
         weight: Measure the level by `lives` or by `amounts`.
     """
-    deaths, expected = with_expected(input, reference, ages)[:, ["deaths", "expected"]].to_numpy().sum(axis=0)
-    ratio, share = _by_amounts(input, reference, ages) if weight == "amounts" else (deaths / expected, 1.0)
+    deaths, expected = with_expected(input, reference, fit_ages)[:, ["deaths", "expected"]].to_numpy().sum(axis=0)
+    ratio, share = _by_amounts(input, reference, fit_ages) if weight == "amounts" else (deaths / expected, 1.0)
     z = float(credibility.limited_fluctuation(deaths * share, tolerance, level))
     factor = z * ratio + 1 - z
     findings = {
@@ -81,7 +74,7 @@ def limited_fluctuation(
         "credibility": z,
         "factor": factor,
     }
-    return Result({"age": reference.ages, "q": scaled(reference, factor)}, findings)
+    return Result({"age": reference.ages, "q": scaled(reference.at(reference.ages), factor)}, findings)
 
 
 @method(
@@ -93,9 +86,9 @@ def limited_fluctuation(
 def buhlmann_straub(
     input: Experience,
     reference: Period,
-    by: str,
+    over: str,
     group: str | int | None = None,
-    ages: Ages | None = None,
+    fit_ages: Ages | None = None,
     variance: Literal["poisson", "years"] = "poisson",
 ) -> Result:
     """The table of one group, such as a product or a company, by Bühlmann-Straub credibility among all groups.
@@ -105,18 +98,18 @@ def buhlmann_straub(
     Args:
         input: The experience of all groups.
         reference: The table whose shape all groups share. The result has all its ages.
-        by: The dimension that tells the groups apart. With `age`, each age is a group and gets its own factor.
-        group: The group whose table is wanted. Not with `by = "age"`.
-        ages: Use only the experience at these ages.
+        over: The dimension that tells the groups apart. With `age`, each age is a group and gets its own factor.
+        group: The group whose table is wanted. Not with `over = "age"`.
+        fit_ages: Use only the experience at these ages.
         variance: The variance within a group: that of `poisson` deaths, or as seen between the `years`.
     """
-    if (group is None) != (by == "age") or by == "sex" or (by, variance) == ("year", "years"):
+    if (group is None) != (over == "age") or over == "sex" or (over, variance) == ("year", "years"):
         raise TafelwerkError(
-            'name the `group` whose table is wanted, unless by = "age". '
-            '`by` cannot be sex, nor year with variance = "years".'
+            'name the `group` whose table is wanted, unless over = "age". '
+            '`over` cannot be sex, nor year with variance = "years".'
         )
-    frame = with_expected(input, reference, ages, (by, "year") if variance == "years" else (by,))
-    labels, rows = np.unique(frame[by].cast(pl.String).fill_null("").to_numpy().astype(str), return_inverse=True)
+    frame = with_expected(input, reference, fit_ages, (over, "year") if variance == "years" else (over,))
+    labels, rows = np.unique(frame[over].cast(pl.String).fill_null("").to_numpy().astype(str), return_inverse=True)
     columns = frame["year"].rank("dense").to_numpy().astype(int) - 1 if variance == "years" else np.zeros_like(rows)
     deaths, expected = sums = np.zeros((2, labels.size, columns.max() + 1))
     for total, name in zip(sums, ("deaths", "expected"), strict=True):
@@ -128,7 +121,7 @@ def buhlmann_straub(
         "within_variance": fit.within_variance,
         "between_variance": fit.between_variance,
     }
-    if by == "age":
+    if over == "age":
         factor = np.array([factors.get(str(age), fit.collective) for age in reference.ages])
     elif str(group) in factors:
         factor = findings["factor"] = factors[str(group)]
@@ -137,11 +130,15 @@ def buhlmann_straub(
             for label, count, ratio, z in zip(factors, deaths.sum(axis=1), fit.ratio, fit.Z, strict=True)
         }
     else:
-        raise TafelwerkError(f"'{input.name}' has no exposure with {by} = '{group}'. {nearest(str(group), factors)}")
+        raise TafelwerkError(f"'{input.name}' has no exposure with {over} = '{group}'. {nearest(str(group), factors)}")
     message = (
         f"The credibilities run from {fit.Z.min():.2f} to {fit.Z.max():.2f}."
         if fit.between_variance
         else f"The variance between the groups ends on its bound 0, so all get the collective's {fit.collective:.1%}."
     )
     verdict = Verdict(fit.between_variance > 0, message)
-    return Result({"age": reference.ages, "q": scaled(reference, factor)}, findings, {GROUPS_DIFFER.name: verdict})
+    return Result(
+        {"age": reference.ages, "q": scaled(reference.at(reference.ages), factor)},
+        findings,
+        {GROUPS_DIFFER.name: verdict},
+    )

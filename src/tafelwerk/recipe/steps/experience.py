@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import polars as pl
-import scipy
 
 from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, nearest, spans
-from tafelwerk.recipe.registry import method
+from tafelwerk.methods.arrays import two_sided
+from tafelwerk.recipe.registry import Input, method
 from tafelwerk.recipe.rows import matching
 from tafelwerk.recipe.types import Ages, Experience, Level, NonNegative, Where
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
+
+Observed = Annotated[Table, Input("experience", "crude")]
+
+
+def within(frame: pl.DataFrame, ages: Ages | None) -> pl.DataFrame:
+    return frame.filter(pl.col("age").is_between(*ages)) if ages else frame
 
 
 def summed(experience: Table, by: Sequence[str] = ()) -> Table:
@@ -78,7 +84,7 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
 
 @method("crude", formula="q = deaths / initial exposure")
 def crude_rates(
-    input: Experience, ages: Ages | None = None, level: Level = 0.95, least_variance: NonNegative = 9
+    input: Experience, ages: Ages | None = None, level: Level = 0.95, min_variance: NonNegative = 9
 ) -> Result:
     """Observed rates by age with confidence bounds, and the ages that have enough data.
 
@@ -89,14 +95,13 @@ def crude_rates(
         input: The experience; further dimensions are summed.
         ages: The first and last age. By default, all.
         level: The confidence level of the bounds.
-        least_variance: An age is usable if exposure * q * (1 - q) reaches this.
+        min_variance: An age is usable if exposure * q * (1 - q) reaches this.
     """
     table = totals(input, "initial")
-    frame = table.frame.filter(pl.col("age").is_between(*ages)) if ages else table.frame
+    frame = within(table.frame, ages)
     if not frame["exposure"].sum():
         raise TafelwerkError(f"'{input.name}' has no exposure at these ages; it covers {spans(table.ages)}.")
-    z = float(scipy.special.ndtri((1 + level) / 2))
-    rates = db.query("crude_rates", {"totals": frame}, z=z, least_variance=least_variance)
+    rates = db.query("crude_rates", {"totals": frame}, z=two_sided(level), min_variance=min_variance)
     findings: dict[str, object] = {
         "exposure": rates["exposure"].sum(),
         "deaths": rates["deaths"].sum(),

@@ -8,11 +8,10 @@ from pydantic import Field
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods import fit
 from tafelwerk.methods.arrays import Floats, Integers
-from tafelwerk.recipe.registry import Input, method
-from tafelwerk.recipe.steps.experience import totals
+from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.experience import Observed, totals
 from tafelwerk.recipe.types import Ages, NonNegative, Period, span
 from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.tables import Table
 
 #: Four tests for each of two sexes: at 5 %, a third of all sound graduations would draw a warning.
 SIGNIFICANCE = 0.01
@@ -73,7 +72,7 @@ def fit_verdicts(
 @method("values", checks=FIT_CHECKS, formula="z = (deaths - l q) / sqrt(l q (1 - q)), with l the initial exposure")
 def fit_tests(
     input: Period,
-    experience: Annotated[Table, Input("experience", "crude")],
+    experience: Observed,
     ages: Ages | None = None,
     parameters: NonNegative = 0,
     significance: Annotated[float, Field(gt=0, lt=0.5)] = SIGNIFICANCE,

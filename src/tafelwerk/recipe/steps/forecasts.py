@@ -6,12 +6,11 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import polars as pl
-import scipy
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import forecasts
-from tafelwerk.methods.arrays import Floats, Integers
+from tafelwerk.methods.arrays import Floats, Integers, hazard_of, two_sided
 from tafelwerk.methods.forecasts import Forecast, Link, MortalityModel
 from tafelwerk.methods.likelihood import deviance
 from tafelwerk.methods.smoothing import graduate
@@ -76,10 +75,6 @@ class _Grid:
         return forecasts.cairns_blake_dowd(x, self.years, deaths, lives, clip=clip)
 
 
-def _hazard(q: Floats) -> Floats:
-    return np.asarray(-np.log1p(-np.minimum(q, 1 - 1e-12)))
-
-
 def _forecast(grid: _Grid, model: Model, clip: int, until: int, level: float) -> Result:
     data, last = grid.central, int(grid.years[-1])
     if not last <= until <= last + _LONGEST_FORECAST:
@@ -102,7 +97,7 @@ def _forecast(grid: _Grid, model: Model, clip: int, until: int, level: float) ->
 
     counted = forecasts.unclipped(data.ages, grid.years, clip)
     data = Cells(data.ages, data.deaths * counted, data.exposure * counted)
-    hazard, lived = _hazard(fit.forecast(grid.years).q), data.exposure.sum(axis=1)
+    hazard, lived = hazard_of(fit.forecast(grid.years).q), data.exposure.sum(axis=1)
     steady = np.divide(data.deaths.sum(axis=1), lived, out=np.zeros(lived.size), where=lived > 0)
     gain = deviance(data.deaths, data.exposure * steady[:, None]) - deviance(data.deaths, data.exposure * hazard)
     gain -= 2 * (fit.parameters - int(np.count_nonzero(lived)))
@@ -180,14 +175,14 @@ def cairns_blake_dowd(
 
 @method("trend", formula="F(x) = ln(q(x, last observed year) / q(x, year)) / (year - last observed year)")
 def forecast_trend(
-    input: Population, year: int | None = None, rates: Literal["q", "q_lower", "q_upper"] = "q"
+    input: Population, year: int | None = None, column: Literal["q", "q_lower", "q_upper"] = "q"
 ) -> Result:
     """The trend that leads from a forecast's last observed year to its rates in a later year.
 
     Args:
         input: A step of `lee_carter` or `cairns_blake_dowd`.
         year: The later year. By default, the last of the forecast.
-        rates: Lead to the median `q`, or to a bound: `q_lower` gives a prudent trend for annuities.
+        column: Lead to the median `q`, or to a bound: `q_lower` gives a prudent trend for annuities.
     """
     if "last_observed_year" not in input.meta:
         raise TafelwerkError(f"'{input.name}' is no forecast. Use `log_linear_trend` for a series of tables.")
@@ -195,7 +190,7 @@ def forecast_trend(
     year = year or int(input.frame["year"].to_numpy().max())
     if year <= base:
         raise TafelwerkError(f"the data of '{input.name}' end in {base}. Forecast, and choose, a later year.")
-    F = implied_trend(x, year_of(input, base).at(x), year_of(input, year).at(x, rates), year - base)
+    F = implied_trend(x, year_of(input, base).at(x), year_of(input, year).at(x, column), year - base)
     return Result({"age": x, "F": F}, {"base_year": base, "year": year, "mean_trend": F.mean()}, meta={"year": None})
 
 
@@ -217,11 +212,13 @@ def _predicted(model: Model, grid: _Grid, years: Integers, level: float) -> Floa
 def _errors(predicted: Floats | Forecast, data: Cells, level: float) -> dict[str, Any]:
     seen = data.exposure > 0
     deaths, years = data.deaths[seen], data.exposure[seen]
-    expected = years * _hazard(predicted.q if isinstance(predicted, Forecast) else predicted)[seen]
+    expected = years * hazard_of(predicted.q if isinstance(predicted, Forecast) else predicted)[seen]
     coverage = None
     if isinstance(predicted, Forecast):
-        bound = years * np.where(deaths > expected, _hazard(predicted.q_upper)[seen], _hazard(predicted.q_lower)[seen])
-        chance = scipy.special.ndtri((1 + level) / 2) ** 2 * expected
+        bound = years * np.where(
+            deaths > expected, hazard_of(predicted.q_upper)[seen], hazard_of(predicted.q_lower)[seen]
+        )
+        chance = two_sided(level) ** 2 * expected
         coverage = float(np.mean((deaths - expected) ** 2 <= (bound - expected) ** 2 + chance))
     return {
         "deviance": deviance(deaths, expected),

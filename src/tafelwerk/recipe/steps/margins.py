@@ -3,32 +3,23 @@
 from typing import Annotated
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import margins
-from tafelwerk.methods.arrays import Floats, round_half_away
+from tafelwerk.methods.adequacy import Cover
+from tafelwerk.methods.arrays import Floats, round_half_away, scaled
 from tafelwerk.recipe.registry import method
-from tafelwerk.recipe.steps.checks import PRUDENT, Cover, prudence
+from tafelwerk.recipe.steps.checks import PRUDENT, prudence
+from tafelwerk.recipe.steps.portfolios import lives_at, model_portfolio
 from tafelwerk.recipe.steps.splicing import Decimals
-from tafelwerk.recipe.steps.weights import lives_at
-from tafelwerk.recipe.types import Ages, Level, Lives, Margin, Period, Positive, span
-from tafelwerk.results import Result
+from tafelwerk.recipe.types import Age, Ages, Level, Lives, Margin, NonNegative, Period, Positive, span
+from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
 #: The bound catches 10 meant as per cent.
 Share = Annotated[float, Field(ge=0, le=1)]
-
-
-def model_portfolio(table: Table, portfolio: Table, ages: Ages, lives: float | None) -> dict[str, Floats]:
-    """Lives at these ages for each sex of `table`, scaled so that all of them add up to `lives`."""
-    if lacking := [sex for sex in table.sexes if sex not in portfolio.sexes]:
-        raise TafelwerkError(f"'{portfolio.name}' has no lives of sex {lacking[0]}. Name the step's `sexes`.")
-    counts = {sex: lives_at(portfolio.where(sex=sex), span(ages)) for sex in table.sexes}
-    total = sum(each.sum() for each in counts.values())
-    if total == 0:
-        raise TafelwerkError(f"'{portfolio.name}' has no lives at the ages {spans(span(ages))}. Choose others.")
-    return {sex: each * ((lives or total) / total) for sex, each in counts.items()}
 
 
 def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> Floats:
@@ -78,7 +69,11 @@ def fluctuation_margin(
 
 @method("values", per_sex=False, formula="level = Φ(sum l q s / sqrt(sum l q (1 - q)))")
 def safety_level(
-    input: Period, margin: Margin, portfolio: Lives, bands: Annotated[list[Ages], Field(min_length=1)], lives: Positive
+    input: Period,
+    margin: Margin,
+    portfolio: Lives,
+    age_ranges: Annotated[list[Ages], Field(min_length=1)],
+    lives: Positive,
 ) -> Result:
     """The probability that a margin covers a year's deaths in other portfolios.
 
@@ -86,18 +81,18 @@ def safety_level(
         input: The second-order table.
         margin: The margin to assess.
         portfolio: Gives each portfolio its shape by sex and age.
-        bands: The first and last age of each portfolio.
+        age_ranges: A list of [first age, last age], one for each portfolio.
         lives: The size of each portfolio, all sexes together.
     """
     levels = [
         margins.safety_level(
-            np.concatenate(list(model_portfolio(input, portfolio, band, lives).values())),
-            _stacked(input, band, input.sexes),
-            _stacked(margin, band, input.sexes, "margin"),
+            np.concatenate(list(model_portfolio(input, portfolio, ages, lives).values())),
+            _stacked(input, ages, input.sexes),
+            _stacked(margin, ages, input.sexes, "margin"),
         )
-        for band in bands
+        for ages in age_ranges
     ]
-    first, last = np.array(bands).T
+    first, last = np.array(age_ranges).T
     return Result({"first_age": first, "last_age": last, "level": levels}, keys=("first_age", "last_age"))
 
 
@@ -136,7 +131,7 @@ def add_margins(
     if total_decimals is not None:
         total = round_half_away(total, total_decimals)
     second = input.at(x)
-    q = np.where(second == 1, 1, np.minimum(second * (1 + sign * total), 1))
+    q = scaled(second, 1 + sign * total)
     if decimals is not None:
         q = round_half_away(q, decimals)
 
@@ -146,3 +141,77 @@ def add_margins(
     verdict = prudence(input.frame.select("age"), q, second, cover)
     findings = {"fluctuation_margin": extent(s), "error_margin": r, "total_margin": extent(total)}
     return Result({"age": x, "q": q}, findings, {"prudent": verdict})
+
+
+@method(
+    "margin",
+    checks=[CheckSpec("level_reached", "The margins together reach the level for the whole model portfolio.")],
+    formula="s(X) = u(k) sd(X) / expected(X) for a group X of k ages; u(k) = u(level) sd(all) / sum of sd(runs of k)",
+)
+def margin_by_age(
+    input: Period,
+    portfolio: Lives,
+    ages: Ages,
+    lives: Positive | None = None,
+    level: Level = 0.99,
+    min_deaths: NonNegative = 5,
+    age_level: Level = 0.5,
+) -> Result:
+    """Fluctuation margins that give every age the same safety, with thin ages joined into minimal groups.
+
+    Each sex is a portfolio of its own. Ages outside `ages` take the margin of the nearest age, except that age 0 is
+    a group of its own if the portfolio has lives there.
+
+    Args:
+        input: The second-order table.
+        portfolio: Gives the model portfolio its shape by age.
+        ages: The first and last age that are grouped, and for which the level holds.
+        lives: The size of the model portfolio for each sex, over all its ages. By default, its own.
+        level: The probability that the margins together cover a year's deaths.
+        min_deaths: Ages are joined until they expect this many deaths. With 0, each age stands alone.
+        age_level: The least probability that the margin suffices at a single age.
+    """
+    x, size = span(ages), lives_at(portfolio, portfolio.ages).sum()
+    if not size:
+        raise TafelwerkError(f"'{portfolio.name}' has no lives. Choose another portfolio.")
+    scale = (lives or size) / size
+    counts, q = scale * lives_at(portfolio, x), input.at(x)
+    grouped = margins.grouped_margin(counts, q, level, min_deaths=min_deaths, age_level=age_level)
+    margin = np.interp(input.ages, x, grouped.margin)
+    if x[0] > 0 and input.ages[0] == portfolio.ages[0] == 0:
+        infants, rate = scale * lives_at(portfolio, [0])[0], input.at([0])[0]
+        if infants * rate > 0:
+            margin[0] = grouped.age_quantile * np.sqrt((1 - rate) / (infants * rate))
+    reached = margins.safety_level(counts, q, grouped.margin)
+    joined = np.flatnonzero(np.bincount(grouped.groups) > 1)
+    findings = {
+        "groups": ", ".join(spans(x[grouped.groups == group]) for group in joined) or "single ages",
+        "age_level": scipy.special.ndtr(grouped.age_quantile),
+        "level_reached": reached,
+    }
+    verdict = Verdict(reached >= level - 1e-12, f"The level reached is {reached:.2%}; the aim is {level:.2%}.")
+    return Result({"age": input.ages, "margin": margin}, findings, {"level_reached": verdict})
+
+
+@method("margin", formula="q s = (c0 + c1 x + c2 x^2 + ...) / e(x), with e the curtate life expectancy")
+def margin_by_expectancy(
+    input: Period, coefficients: Annotated[list[float], Field(min_length=1)], fade_from: Age | None = None
+) -> Result:
+    """A loading over life expectancy, which rises with age as an amount and falls as a share of q.
+
+    Args:
+        input: The second-order table, ending with q = 1.
+        coefficients: The polynomial in the age, from the constant up. The 2001 CSO has `[0.0056, -0.00016, 0.000008]`.
+        fade_from: From this age, the loading falls linearly to 0 at the closing age. The 2001 CSO has 100.
+    """
+    x, q = input.ages, input.at(input.ages)
+    loading = margins.expectancy_loading(x, q, coefficients)
+    if fade_from is not None:
+        if not x[0] <= fade_from < x[-1]:
+            raise TafelwerkError(f"`fade_from` must be one of the ages {spans(x[:-1])}.")
+        loading[fade_from - x[0] :] = np.linspace(loading[fade_from - x[0]], 0, x[-1] - fade_from + 1)
+    if (loading < 0).any():
+        raise TafelwerkError(f"the loading is negative at age {spans(x[loading < 0])}. Check the coefficients' signs.")
+    if not q.all():
+        raise TafelwerkError(f"q is 0 at age {spans(x[q == 0])}, where no share of it gives the loading. Graduate it.")
+    return Result({"age": x, "margin": loading / q})

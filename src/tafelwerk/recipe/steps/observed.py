@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,14 +10,11 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.methods.likelihood import Estimate, central_exposure, deviance
-from tafelwerk.recipe.registry import Input
-from tafelwerk.recipe.steps.experience import totals
+from tafelwerk.recipe.steps.experience import totals, within
 from tafelwerk.recipe.steps.fit import fit_verdicts
 from tafelwerk.recipe.types import Ages, span
 from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import Table
-
-Observed = Annotated[Table, Input("experience", "crude")]
 
 
 @dataclass(frozen=True)
@@ -110,10 +107,6 @@ def against(data: Cells, reference: Table) -> tuple[Cells, Floats, bool]:
 def rates(fit: Estimate, level: float) -> dict[str, Floats]:
     lower, upper = fit.band(level)
     return {"q": fit.q.ravel(), "q_lower": lower.ravel(), "q_upper": upper.ravel()}
-
-
-def within(frame: pl.DataFrame, ages: Ages | None) -> pl.DataFrame:
-    return frame.filter(pl.col("age").is_between(*ages)) if ages else frame
 
 
 def period_result(

@@ -11,8 +11,9 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Integers
 from tafelwerk.methods.smoothing import DEATHS_PER_BEND, Smooth, graduate
 from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.experience import Observed, within
 from tafelwerk.recipe.steps.fit import FIT_CHECKS
-from tafelwerk.recipe.steps.observed import Cells, Observed, against, cells, columns_of, period_result, rates, within
+from tafelwerk.recipe.steps.observed import Cells, against, cells, columns_of, period_result, rates
 from tafelwerk.recipe.types import Ages, Experience, Level, Period, Positive, Years, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table

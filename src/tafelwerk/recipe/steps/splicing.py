@@ -35,7 +35,7 @@ def _suggested(younger: Table, older: Table, after: int) -> int | None:
 
 @method("period", checks=[CheckSpec("smooth_joins", "The table has no jump where its segments meet.")])
 def splice(
-    segments: Annotated[list[tuple[Period, Bound, Bound]], Field(min_length=1)], largest_kink: Positive = 0.1
+    segments: Annotated[list[tuple[Period, Bound, Bound]], Field(min_length=1)], max_kink: Positive = 0.1
 ) -> Result:
     """Take each range of ages from another table.
 
@@ -46,7 +46,7 @@ def splice(
     Args:
         segments: A list of [table, first age, last age], youngest first. "auto" at either end of the list stands
             for that table's own first or last age.
-        largest_kink: How far the rise of ln q across a join may depart from the rise on its two sides.
+        max_kink: How far the rise of ln q across a join may depart from the rise on its two sides.
     """
     tables = [table for table, _, _ in segments]
     starts = [int(tables[0].ages[0]) if segments[0][1] == "auto" else segments[0][1]]
@@ -72,9 +72,9 @@ def splice(
         used.append([table.name, first, after - 1])
     q = np.concatenate(parts)
     kinks = {age: kink(q, age - starts[0]) for age in starts[1:]}
-    rough = [{"age": age, "kink": size} for age, size in kinks.items() if abs(size) > largest_kink]
+    rough = [{"age": age, "kink": size} for age, size in kinks.items() if abs(size) > max_kink]
     largest = max(map(abs, kinks.values()), default=0)
-    verdict = Verdict(not rough, f"The largest kink in ln q is {largest:.3f}; the limit is {largest_kink:g}.", rough)
+    verdict = Verdict(not rough, f"The largest kink in ln q is {largest:.3f}; the limit is {max_kink:g}.", rough)
     years = {table.meta["year"] for table in tables if "year" in table.meta}
     return Result(
         {"age": span((starts[0], end)), "q": q},

@@ -11,11 +11,12 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import fit, splines
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.methods.splines import Scale
-from tafelwerk.recipe.registry import Input, method
-from tafelwerk.recipe.steps.experience import summed, totals
+from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.causes import with_cause
+from tafelwerk.recipe.steps.experience import Observed, totals
 from tafelwerk.recipe.steps.fit import FIT_CHECKS, SIGNIFICANCE, fit_verdicts
-from tafelwerk.recipe.steps.weights import counts_at
-from tafelwerk.recipe.types import Ages, Experience, Period, span
+from tafelwerk.recipe.steps.portfolios import counts_at
+from tafelwerk.recipe.types import Ages, Experience, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
@@ -49,7 +50,7 @@ def _tested(x: Integers, deaths: Floats, exposure: Floats, q: Floats, parameters
     groups = fit.group_cells(expected)
     z = np.bincount(groups, deaths - expected) / np.sqrt(np.bincount(groups, variance))
     if z.size >= 4 and np.ptp(z):
-        drift = splines.trend_test(z)
+        drift = fit.von_neumann_test(z)
         message = f"Von Neumann's ratio is {drift.statistic:.2f}, where chance gives 2 (p = {drift.p_value:.2g})."
         verdicts["no_trend"] = Verdict(drift.p_value >= SIGNIFICANCE, message)
     else:
@@ -64,7 +65,7 @@ def _tested(x: Integers, deaths: Floats, exposure: Floats, q: Floats, parameters
 
 @method("period", checks=_CHECKS, formula="minimise sum w (raw - q)^2, reweighted with w = exposure / (q (1 - q))")
 def regression_spline(
-    input: Annotated[Table, Input("experience", "crude")],
+    input: Observed,
     knots: Knots = "auto",
     ages: Ages | None = None,
     scale: Scale = "q",
@@ -87,44 +88,6 @@ def regression_spline(
     inner, searched = _knots(knots, x, deaths, exposure, scale)
     spline = splines.fit_spline(x, deaths, exposure, inner, scale)
     return _tested(x, deaths, exposure, spline.q, spline.parameters + searched, knots=inner)
-
-
-def _with_cause(experience: Table, cause: str) -> Table:
-    """Initial exposure, all deaths, and under `cause` those of the cause, by age."""
-    column = f"deaths_{cause}"
-    if column not in experience.frame.columns:
-        raise TafelwerkError(
-            f"'{experience.name}' has no column '{column}'. Add it to the file, or name the cause in the `causes` of "
-            "the policy source."
-        )
-    if experience.frame[column].has_nulls():
-        blank = experience.frame.filter(experience.frame[column].is_null())["age"]
-        raise TafelwerkError(f"'{column}' is blank at age {spans(blank)}. Fill it in, with 0 if need be.")
-    observed = totals(experience, "initial")
-    frame = observed.frame.with_columns(cause=summed(experience).frame[column].cast(pl.Float64))
-    if (beyond := frame.filter(pl.col("cause") > pl.col("deaths"))).height:
-        raise TafelwerkError(f"'{column}' exceeds all deaths at age {spans(beyond['age'])}. Correct it.")
-    return replace(observed, frame=frame)
-
-
-@method("experience", formula="without the cause: deaths - d, initial exposure - d / 2, with d the cause's deaths")
-def experience_by_cause(input: Experience, cause: str, part: Literal["cause", "others"]) -> Result:
-    """The experience of one cause of death, or the experience without it, by sex and age.
-
-    Left out, the cause's deaths count as exits in the middle of the year of age.
-
-    Args:
-        input: Experience with a column such as `deaths_accident`.
-        cause: The name that follows `deaths_`.
-        part: `cause` keeps only these deaths, `others` leaves them out.
-    """
-    frame = _with_cause(input, cause).frame
-    if part == "cause":
-        frame = frame.select("age", "exposure", deaths="cause")
-    else:
-        frame = frame.select("age", pl.col("exposure") - pl.col("cause") / 2, pl.col("deaths") - pl.col("cause"))
-    findings = {"exposure": frame["exposure"].sum(), "deaths": frame["deaths"].sum()}
-    return Result(frame, findings, meta={"exposure": "initial"})
 
 
 @method(
@@ -152,7 +115,7 @@ def joint_spline(
         cause_knots: The same for the cause.
         ages: The first and last age. By default, all with exposure.
     """
-    observed = _with_cause(input, cause)
+    observed = with_cause(input, cause)
     x = _exposed_ages(observed, ages)
     exposure, every, own = (counts_at(observed, x, column) for column in ("exposure", "deaths", "cause"))
     deaths = np.array([own, every - own])
@@ -168,23 +131,3 @@ def joint_spline(
         x, deaths[rows].sum(axis=0), exposure, rates, parameters, knots=chosen[1][0], cause_knots=chosen[0][0]
     )
     return replace(result, columns={"age": x, "q": rates, "q_cause": q[0], "q_others": q[1]})
-
-
-@method("period", formula="q = q(input) - q(other)")
-def difference(input: Period, other: Period, ages: Ages | None = None) -> Result:
-    """The rates of one table less those of another, such as all causes less those without accidents.
-
-    Two separate graduations leave waves in their difference, which `joint_spline` avoids.
-
-    Args:
-        input: The higher rates.
-        other: The rates to take off.
-        ages: The first and last age. By default, all of the input.
-    """
-    x = span(ages) if ages else input.ages
-    q = input.at(x) - other.at(x)
-    if (q < 0).any():
-        raise TafelwerkError(
-            f"'{other.name}' lies above '{input.name}' at age {spans(x[q < 0])}. Narrow `ages`, or use `joint_spline`."
-        )
-    return Result({"age": x, "q": q})

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.recipe.steps.experience import totals
+from tafelwerk.recipe.types import Ages, span
 from tafelwerk.tables import Table
 
 
@@ -24,3 +26,14 @@ def lives_at(table: Table, ages: ArrayLike) -> Floats:
     if table.kind == "portfolio":
         return counts_at(table, ages, "lives")
     return counts_at(totals(table, "initial"), ages, "exposure")
+
+
+def model_portfolio(table: Table, portfolio: Table, ages: Ages, lives: float | None) -> dict[str, Floats]:
+    """Lives at these ages for each sex of `table`, scaled so that all of them add up to `lives`."""
+    if lacking := [sex for sex in table.sexes if sex not in portfolio.sexes]:
+        raise TafelwerkError(f"'{portfolio.name}' has no lives of sex {lacking[0]}. Name the step's `sexes`.")
+    counts = {sex: lives_at(portfolio.where(sex=sex), span(ages)) for sex in table.sexes}
+    total = sum(each.sum() for each in counts.values())
+    if total == 0:
+        raise TafelwerkError(f"'{portfolio.name}' has no lives at the ages {spans(span(ages))}. Choose others.")
+    return {sex: each * ((lives or total) / total) for sex, each in counts.items()}

@@ -1,23 +1,23 @@
-"""Steps that reshape a table: factors, envelopes, straight lines and extensions."""
+"""Adjust a table to its use: factors, envelopes, straight lines and extensions."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 import polars as pl
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods import shaping
-from tafelwerk.methods.shaping import Direction, Side
+from tafelwerk.methods import adjustments
+from tafelwerk.methods.adjustments import Direction, Side
+from tafelwerk.methods.arrays import scaled
 from tafelwerk.recipe.registry import SAME, Input, method
 from tafelwerk.recipe.steps.generations import cohorts
-from tafelwerk.recipe.steps.tails import TAIL_RISES, tail_verdict
 from tafelwerk.recipe.types import Age, Ages, Period, Years, span
 from tafelwerk.results import Result
 from tafelwerk.tables import KINDS, Table
 
 #: The bound catches 75 meant as per cent.
-Factor = Annotated[float, Field(gt=0, le=20)]
+Factor = Annotated[float, Field(gt=0, le=10)]
 Curve = Annotated[Table, Input("period", "trend", "margin")]
 
 
@@ -40,12 +40,10 @@ def apply_factors(
     """
     name, x = _value(input), input.frame["age"].to_numpy()
     before = input.frame[name].to_numpy()
-    after = before * (shaping.piecewise_linear(x, factors) if isinstance(factors, list) else factors)
-    findings = {}
-    if name == "q":
-        if capped := spans(x[(after > 1) & (before < 1)]):
-            findings["capped_ages"] = capped
-        after = np.where(before == 1, 1, np.minimum(after, 1))
+    factor = adjustments.piecewise_linear(x, factors) if isinstance(factors, list) else factors
+    after, findings = scaled(before, factor) if name == "q" else before * factor, {}
+    if name == "q" and (capped := spans(x[(before * factor > 1) & (before < 1)])):
+        findings["capped_ages"] = capped
     return Result(input.frame[:, list(input.keys)].with_columns(pl.Series(name, after)), findings)
 
 
@@ -65,23 +63,23 @@ def monotone_envelope(input: Curve, direction: Direction, side: Side, ages: Ages
     x, name = input.ages, _value(input)
     before, chosen = input.at(x, name), span(ages) if ages else x
     after = before.copy()
-    after[chosen - x[0]] = shaping.envelope(input.at(chosen, name), direction, side)
+    after[chosen - x[0]] = adjustments.envelope(input.at(chosen, name), direction, side)
     return Result({"age": x, name: after}, {"changed_ages": spans(x[after != before]) or "none"})
 
 
-@method(SAME, formula="a straight line between the values at the two ends of each span")
-def bridge(input: Curve, spans: Annotated[list[Ages], Field(min_length=1)]) -> Result:
+@method(SAME, formula="a straight line between the values at the two ends of each range")
+def bridge(input: Curve, age_ranges: Annotated[list[Ages], Field(min_length=1)]) -> Result:
     """Replace humps by straight lines.
 
     Args:
         input: The table, trend or margin.
-        spans: A list of [first age, last age]. The values at these two ages are kept.
+        age_ranges: A list of [first age, last age]. The values at these two ages are kept.
     """
     x, name = input.ages, _value(input)
     values, reached = input.at(x, name), -1
-    for first, last in sorted(spans):
+    for first, last in sorted(age_ranges):
         if first < reached:
-            raise TafelwerkError(f"two spans overlap at age {first}. Join them.")
+            raise TafelwerkError(f"two ranges overlap at age {first}. Join them.")
         ends, reached = input.at([first, last], name), last
         values[first - x[0] : last - x[0] + 1] = np.linspace(ends[0], ends[1], last - first + 1)
     return Result({"age": x, name: values})
@@ -96,7 +94,7 @@ def regression_line(input: Period, fit_ages: Ages, ages: Ages) -> Result:
         fit_ages: The first and last age to fit the line to.
         ages: The first and last age that take the line's rates. Other ages are kept.
     """
-    intercept, slope = shaping.fit_log_line(span(fit_ages), input.at(span(fit_ages)))
+    intercept, slope = adjustments.fit_log_line(span(fit_ages), input.at(span(fit_ages)))
     line, kept = span(ages), np.setdiff1d(input.ages, span(ages))
     q = np.concatenate([np.exp(intercept + slope * line), input.at(kept)])
     return Result({"age": np.concatenate([line, kept]), "q": q}, {"intercept": intercept, "slope": slope})
@@ -124,57 +122,3 @@ def extend(
     wanted, known = cohorts(bounds), input.frame[axis].to_numpy()
     values = input.frame[name].gather(np.clip(wanted, known[0], known[-1]) - known[0])
     return Result({axis: wanted, name: values}, {"added": spans(np.setdiff1d(wanted, known)) or "none"})
-
-
-@method("period", checks=[TAIL_RISES], formula="ln(-ln(1 - q(x))) = c0 + c1 x + c2 x^2, by least squares")
-def gompertz_tail(input: Period, ages: Ages, fit_ages: Ages, degree: Literal[1, 2] = 2) -> Result:
-    """Old-age rates from Gompertz's curve with a quadratic term, which lets the rise slow down.
-
-    Args:
-        input: The table to extend.
-        ages: The first and last age to give rates for.
-        fit_ages: Fit the curve to the input at these ages.
-        degree: 2 for the quadratic curve, 1 for Gompertz's own.
-    """
-    coefficients = shaping.fit_gompertz_polynomial(span(fit_ages), input.at(span(fit_ages)), degree)
-    q = shaping.gompertz_polynomial(span(ages), coefficients)
-    return Result({"age": span(ages), "q": q}, {"coefficients": coefficients}, {"tail_rises": tail_verdict(ages, q)})
-
-
-@method("period", formula="q(x) = reference(x) * q(age) / reference(age) above the age")
-def continue_in_ratio(input: Period, reference: Period, age: Age | None = None) -> Result:
-    """Continue a table to older ages in its ratio to a reference table. A closing rate of 1 stays 1.
-
-    Args:
-        input: The table.
-        reference: The table that gives the older ages their shape.
-        age: The last age that keeps its rate, and at which the ratio is taken. By default, the table's last.
-    """
-    last = int(input.ages[-1]) if age is None else age
-    (ours,), (theirs,) = input.at([last]), reference.at([last])
-    if not (0 < ours < 1 and 0 < theirs < 1):
-        raise TafelwerkError(f"q is 0 or 1 at age {last}, which gives no ratio. Choose another `age`.")
-    kept, added = input.ages[input.ages <= last], reference.ages[reference.ages > last]
-    shape = reference.at(added)
-    q = np.where(shape == 1, 1, shape * ours / theirs)
-    if (q > 1).any():
-        raise TafelwerkError(
-            f"a ratio of {ours / theirs:.3f} takes q above 1 at age {spans(added[q > 1])}. Use a tail."
-        )
-    columns = {"age": np.concatenate([kept, added]), "q": np.concatenate([input.at(kept), q])}
-    return Result(columns, {"ratio": ours / theirs})
-
-
-@method(SAME, per_sex=False)
-def one_sex_for_all(
-    input: Annotated[Table, Input("period", "generation", "trend", "margin")], sex: Literal["m", "f"]
-) -> Result:
-    """One sex's table as a unisex table, which later steps then use for every sex.
-
-    Args:
-        input: The table.
-        sex: The sex whose rows are taken.
-    """
-    if sex not in input.sexes:
-        raise TafelwerkError(f"'{input.name}' has no rows for sex {sex}, only for {' and '.join(input.sexes)}.")
-    return Result(input.where(sex=sex).frame.with_columns(sex=pl.lit("u")))

@@ -3,8 +3,9 @@ import polars as pl
 import pytest
 
 from tafelwerk import Table, TafelwerkError
-from tafelwerk.methods.standard import credible_level, graduate_ratio
-from tafelwerk.recipe.steps.standard import graduate_on_reference
+from tafelwerk.methods.credibility import credible_level
+from tafelwerk.methods.whittaker import graduate_ratio
+from tafelwerk.recipe.steps.graduation import graduate_on_reference
 
 
 def test_the_ratio_solves_its_least_squares_problem_and_keeps_the_deaths():

@@ -1,4 +1,4 @@
-"""Give a curve by age the shape that its use demands."""
+"""Adjust a curve by age to its use: factors, monotone envelopes and regression lines."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.arrays import Floats, finite, probabilities
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.arrays import Floats, finite, rates_to_fit
 
-__all__ = ["envelope", "fit_gompertz_polynomial", "fit_log_line", "gompertz_polynomial", "piecewise_linear"]
+__all__ = ["envelope"]
 
 Direction = Literal["rising", "falling"]
 Side = Literal["above", "below"]
@@ -32,30 +32,8 @@ def envelope(values: ArrayLike, direction: Direction, side: Side) -> Floats:
     return np.asarray(extreme.accumulate(finite(values, "The values")[order])[order])
 
 
-def _inside_unit_interval(ages: ArrayLike, q: ArrayLike, least: int) -> tuple[Floats, Floats]:
-    x, rates = finite(ages, "Ages"), probabilities(q)
-    if x.size < least:
-        raise TafelwerkError(f"The fit needs at least {least} ages, but has {x.size}. Widen the ages.")
-    if (outside := (rates == 0) | (rates == 1)).any():
-        raise TafelwerkError(f"q is 0 or 1 at age {spans(x[outside])}, which the curve cannot fit. Choose other ages.")
-    return x, rates
-
-
 def fit_log_line(ages: ArrayLike, q: ArrayLike) -> tuple[float, float]:
     """The intercept and slope of the least-squares line through ln q."""
-    x, rates = _inside_unit_interval(ages, q, 3)
+    x, rates = rates_to_fit(ages, q, 3)
     slope, intercept = np.polyfit(x, np.log(rates), 1)
     return float(intercept), float(slope)
-
-
-def fit_gompertz_polynomial(ages: ArrayLike, q: ArrayLike, degree: int = 2) -> Floats:
-    """The least-squares polynomial through ln(-ln(1 - q)), as its coefficients from the constant up."""
-    x, rates = _inside_unit_interval(ages, q, degree + 2)
-    return np.asarray(np.polyfit(x, np.log(-np.log1p(-rates)), degree)[::-1])
-
-
-def gompertz_polynomial(ages: ArrayLike, coefficients: ArrayLike) -> Floats:
-    """The rates whose ln(-ln(1 - q)) is this polynomial in the age."""
-    logs = np.polyval(finite(coefficients, "The coefficients")[::-1], finite(ages, "Ages"))
-    with np.errstate(over="ignore"):
-        return np.asarray(-np.expm1(-np.exp(logs)))

@@ -8,7 +8,7 @@ from tafelwerk.methods.credibility import buhlmann_straub, full_credibility
 from tafelwerk.methods.unisex import unisex_rates
 from tafelwerk.methods.valuation import annuity_due
 from tafelwerk.recipe.steps.credibility import limited_fluctuation
-from tafelwerk.recipe.steps.mixing import unisex
+from tafelwerk.recipe.steps.unisex import unisex
 
 REFERENCE = pl.DataFrame({"sex": "u", "age": [50, 51, 52], "q": [0.01, 0.02, 1.0]})
 
@@ -24,7 +24,7 @@ def test_the_square_root_rule_by_lives_and_by_amounts():
         result = limited_fluctuation(experience, Table("period", REFERENCE), weight=weight)
         assert_allclose(result.columns["q"], [0.01 * factor, 0.02 * factor, 1], rtol=1e-5)
     with pytest.raises(TafelwerkError, match="no deaths at all"):
-        limited_fluctuation(experience, Table("period", REFERENCE), ages=(51, 51))
+        limited_fluctuation(experience, Table("period", REFERENCE), fit_ages=(51, 51))
 
 
 def test_buhlmann_straub_by_hand():
@@ -46,7 +46,7 @@ def test_credibility_beats_both_the_own_ratio_and_the_collective():
 
 @pytest.mark.parametrize(("deaths", "factor"), [([60, 140], 1 - 0.4 * 31 / 32), ([79, 81], 0.8)])
 def test_a_product_gets_its_table(study, failed, deaths, factor):
-    steps = '[steps.c]\nmethod = "buhlmann_straub"\ninput = "e"\nreference = "r"\nby = "product"\ngroup = "term"'
+    steps = '[steps.c]\nmethod = "buhlmann_straub"\ninput = "e"\nreference = "r"\nover = "product"\ngroup = "term"'
     frame = pl.DataFrame({"age": 50, "product": ["term", "whole"], "exposure": 1e4, "deaths": deaths})
     e = ("experience", frame, 'exposure = "initial"\nkeys = ["product"]')
     outcome = study(steps, e=e, r=("period", REFERENCE)).outcome("c")
@@ -55,7 +55,7 @@ def test_a_product_gets_its_table(study, failed, deaths, factor):
 
 
 def test_each_age_can_be_a_group(study):
-    steps = '[steps.c]\nmethod = "buhlmann_straub"\ninput = "e"\nreference = "r"\nby = "age"'
+    steps = '[steps.c]\nmethod = "buhlmann_straub"\ninput = "e"\nreference = "r"\nover = "age"'
     frame = pl.DataFrame({"age": [50, 51], "exposure": [1e4, 5e3], "deaths": [60, 140]})
     table = study(steps, e=("experience", frame, 'exposure = "initial"'), r=("period", REFERENCE)).outcome("c").table
     assert_allclose(table.frame["q"], [0.01 * (1 - 0.3875), 0.02 * (1 + 0.3875), 1])

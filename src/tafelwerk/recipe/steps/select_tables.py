@@ -1,4 +1,4 @@
-"""Tables for a part of the insured or for a mix of them: select and ultimate, and unisex."""
+"""Select and ultimate tables."""
 
 from typing import Annotated
 
@@ -7,16 +7,14 @@ import polars as pl
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.unisex import unisex_rates
-from tafelwerk.recipe.registry import SAME, Input, method
-from tafelwerk.recipe.steps.credibility import scaled
+from tafelwerk.methods.arrays import scaled
+from tafelwerk.recipe.registry import Input, method
+from tafelwerk.recipe.steps.adjustments import Factor
 from tafelwerk.recipe.types import Age, Period, span
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 
 Select = Annotated[Table, Input("select")]
-#: The bound catches 60 meant as per cent.
-Factor = Annotated[float, Field(gt=0, le=10)]
 
 
 def _factors(table: Table) -> list[float]:
@@ -47,7 +45,7 @@ def select_table(
     columns = {
         "policy_year": span((1, len(steps))).repeat(x.size),
         "age": np.tile(x, len(steps)),
-        "q": np.concatenate([scaled(input, factor) for factor in steps]),
+        "q": np.concatenate([scaled(input.at(x), factor) for factor in steps]),
     }
     return Result(columns, {"factors": steps[:-1]}, meta={"select": len(steps) - 1})
 
@@ -67,40 +65,3 @@ def select_rates(input: Select, entry_age: Age | None = None) -> Result:
     years = np.full(x.size, last) if entry_age is None else np.minimum(x - entry_age + 1, last)
     q = np.concatenate([input.where(policy_year=int(year)).at(x[years == year]) for year in np.unique(years)])
     return Result({"age": x, "q": q})
-
-
-def _mixed(table: Table, male_share: float, age: int) -> pl.DataFrame:
-    sexes = [table.where(sex=sex) for sex in ("m", "f")]
-    if not all(age in each.ages for each in sexes):
-        raise TafelwerkError(f"'{table.name}' needs rates for men and for women at age {age}. Choose another `age`.")
-    # A sex whose table has closed has no survivors, and the other goes on alone.
-    ends = [int(each.ages[each.at(each.ages) == 1].min(initial=10**6)) for each in sexes]
-    last = min([max(ends), *(int(s.ages[-1]) for s, end in zip(sexes, ends, strict=True) if end > s.ages[-1])])
-    x = span((max(int(each.ages[0]) for each in sexes), last))
-    men, women = (each.at(np.minimum(x, end)) for each, end in zip(sexes, ends, strict=True))
-    q, share = unisex_rates(men, women, male_share, age - int(x[0]))
-    return pl.DataFrame({"sex": "u", "age": x, "q": q, "male_share": share})
-
-
-@method(SAME, per_sex=False, formula="q = w q(men) + (1 - w) q(women), with w the share of men among the survivors")
-def unisex(
-    input: Annotated[Table, Input("period", "generation")], male_share: Annotated[float, Field(gt=0, lt=1)], age: Age
-) -> Result:
-    """A unisex table from a stated mix of men and women, which ages with the survivors.
-
-    The column `male_share` shows the mix at each age. In a generation table, every year of birth starts from it.
-
-    Args:
-        input: A table for men and women. The result has the ages that both have.
-        male_share: The share of men, such as 0.6.
-        age: The age at which that share holds, such as the mean entry age.
-    """
-    if input.kind == "period":
-        return Result(_mixed(input, male_share, age))
-    frames = [
-        _mixed(input.where(birth_year=born), male_share, age).insert_column(
-            1, pl.lit(born, pl.Int64).alias("birth_year")
-        )
-        for born in input.frame["birth_year"].unique().sort()
-    ]
-    return Result(pl.concat(frames))

@@ -3,8 +3,8 @@ import pytest
 from support import derive
 
 from tafelwerk import TafelwerkError
-from tafelwerk.methods.age_margins import minimal_groups
-from tafelwerk.methods.shaping import envelope
+from tafelwerk.methods.adjustments import envelope
+from tafelwerk.methods.margins import minimal_groups
 from tafelwerk.recipe.sources import catalogue
 
 TABLE = ("period", {"age": range(60, 66), "q": [0.1, 0.0, 0.3, 0.2, 0.8, 1.0]})
@@ -58,8 +58,8 @@ def test_factors_keep_the_closing_rate_and_say_where_they_cap(step):
         ('method = "regression_line"; fit_ages = [60, 63]; ages = [60, 61]', "0 or 1 at age 61"),
         ('method = "gompertz_tail"; fit_ages = [62, 65]; ages = [66, 70]', "0 or 1 at age 65"),
         ('method = "gompertz_tail"; fit_ages = [62, 64]; ages = [66, 70]', "at least 4 ages"),
-        ('method = "bridge"; spans = [[60, 63], [62, 64]]', "overlap at age 62"),
-        ('method = "bridge"; spans = [[58, 63]]', "no q at age 58"),
+        ('method = "bridge"; age_ranges = [[60, 63], [62, 64]]', "overlap at age 62"),
+        ('method = "bridge"; age_ranges = [[58, 63]]', "no q at age 58"),
         ('method = "monotone_envelope"; direction = "rising"; side = "above"; ages = [50, 65]', "no q at age 50-59"),
         ('method = "extend"; birth_years = [1, 2]', "give `ages` alone"),
         ('method = "continue_in_ratio"; reference = "table"', "0 or 1 at age 65"),
@@ -112,7 +112,7 @@ def test_an_override_reaches_the_graduation(tmp_path):
     ("keys", "message"),
     [
         ("lives = 50", "too few for a group of 5"),
-        ("lives = 500; least_deaths = 0", "takes q to 0 or below at age"),
+        ("lives = 500; min_deaths = 0", "takes q to 0 or below at age"),
     ],
 )
 def test_a_portfolio_too_small_for_a_margin(tmp_path, keys, message):

@@ -1,0 +1,71 @@
+"""Experience and rates by cause of death."""
+
+from dataclasses import replace
+from typing import Literal
+
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.experience import summed, totals
+from tafelwerk.recipe.types import Ages, Experience, Period, span
+from tafelwerk.results import Result
+from tafelwerk.tables import Table
+
+
+def with_cause(experience: Table, cause: str) -> Table:
+    """Initial exposure, all deaths, and under `cause` those of the cause, by age."""
+    column = f"deaths_{cause}"
+    if column not in experience.frame.columns:
+        raise TafelwerkError(
+            f"'{experience.name}' has no column '{column}'. Add it to the file, or name the cause in the `causes` of "
+            "the policy source."
+        )
+    if experience.frame[column].has_nulls():
+        blank = experience.frame.filter(experience.frame[column].is_null())["age"]
+        raise TafelwerkError(f"'{column}' is blank at age {spans(blank)}. Fill it in, with 0 if need be.")
+    observed = totals(experience, "initial")
+    frame = observed.frame.with_columns(cause=summed(experience).frame[column].cast(pl.Float64))
+    if (beyond := frame.filter(pl.col("cause") > pl.col("deaths"))).height:
+        raise TafelwerkError(f"'{column}' exceeds all deaths at age {spans(beyond['age'])}. Correct it.")
+    return replace(observed, frame=frame)
+
+
+@method("experience", formula="without the cause: deaths - d, initial exposure - d / 2, with d the cause's deaths")
+def experience_by_cause(input: Experience, cause: str, part: Literal["cause", "others"]) -> Result:
+    """The experience of one cause of death, or the experience without it, by sex and age.
+
+    Left out, the cause's deaths count as exits in the middle of the year of age.
+
+    Args:
+        input: Experience with a column such as `deaths_accident`.
+        cause: The name that follows `deaths_`.
+        part: `cause` keeps only these deaths, `others` leaves them out.
+    """
+    frame = with_cause(input, cause).frame
+    if part == "cause":
+        frame = frame.select("age", "exposure", deaths="cause")
+    else:
+        frame = frame.select("age", pl.col("exposure") - pl.col("cause") / 2, pl.col("deaths") - pl.col("cause"))
+    findings = {"exposure": frame["exposure"].sum(), "deaths": frame["deaths"].sum()}
+    return Result(frame, findings, meta={"exposure": "initial"})
+
+
+@method("period", formula="q = q(input) - q(other)")
+def subtract_rates(input: Period, other: Period, ages: Ages | None = None) -> Result:
+    """The rates of one table less those of another, such as all causes less those without accidents.
+
+    Two separate graduations leave waves in their difference, which `joint_spline` avoids.
+
+    Args:
+        input: The higher rates.
+        other: The rates to take off.
+        ages: The first and last age. By default, all of the input.
+    """
+    x = span(ages) if ages else input.ages
+    q = input.at(x) - other.at(x)
+    if (q < 0).any():
+        raise TafelwerkError(
+            f"'{other.name}' lies above '{input.name}' at age {spans(x[q < 0])}. Narrow `ages`, or use `joint_spline`."
+        )
+    return Result({"age": x, "q": q})
