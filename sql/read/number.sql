@@ -2,8 +2,15 @@
    differently under both is none. #}
 {% set text %}trim({% if currency %}replace({{ cell }}, {{ currency | literal }}, ''){% else %}{{ cell }}{% endif %}, {{ padding | literal }}){% endset %}
 CASE
-    {# The usual case: digits, and perhaps cents. #}
-    WHEN regexp_full_match({{ cell }}, '[0-9]+{{ "([.][0-9]{1,2})?" if "." in patterns }}') THEN try_cast({{ cell }} AS {{ type }})
+{% if type != "DOUBLE" %}
+    {# The usual case needs no regular expression. The cast would take 1_000 too, and any point as decimal. #}
+    WHEN NOT contains({{ cell }}, '_')
+    {% if patterns | list != ["."] %}
+        AND NOT contains({{ cell }}, '.')
+    {% endif %}
+        AND try_cast({{ cell }} AS {{ type }}) IS NOT NULL
+        THEN try_cast({{ cell }} AS {{ type }})
+{% endif %}
 {% if patterns | length > 1 %}
     WHEN regexp_full_match({{ text }}, '[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}') THEN NULL
 {% endif %}

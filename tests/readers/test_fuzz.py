@@ -31,7 +31,8 @@ SAMPLES = {
     "gzip": as_gzip(WIDE),
     "parquet": as_parquet(TABLES["period"]),
     "parquet records": as_parquet(TABLES["policies"]),
-    "xlsx": as_xlsx({"Männer": TABLES["period"], "Frauen": TABLES["policies"]}),
+    "xlsx": as_xlsx({"2019": TABLES["period"], "2020": TABLES["period"]}),
+    "xlsx records": as_xlsx({"Bestand": TABLES["policies"]}),
     "ods": as_ods(TABLES["crude"]),
 }
 PIECES = [
@@ -41,7 +42,7 @@ PIECES = [
     *("birth_date", "amount", "population", "exposure", "birth_year", "^.*$", "*", "{{", "______"),
 ]
 OPTIONS = [
-    *[{}] * 8,
+    *[{}] * 30,
     *({"sex": "m"}, {"sex": "u"}, {"decimal": ","}, {"unit": "per_mille"}, {"header_row": 2}, {"sheet": "1"}),
     *({"encoding": "utf-16"}, {"delimiter": "space"}, {"columns": {"q": "value"}}, {"columns": {"age": "q"}}),
     *({"date_format": "DD/MM/YY", "century_start": 1930}, {"date_format": "excel"}, {"sex_codes": {"1": "f"}}),
@@ -83,16 +84,17 @@ def damaged(content, generator):
 
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_results_or_clean_errors_only(tmp_path, sample):
-    outcomes = set()
+    assert read_text(tmp_path, SAMPLES[sample], name="demo_pjan").frame.height
+    refusals = 0
     for run in range(RUNS):
         generator = random.Random(f"{sample} {run}")
-        content = damaged(SAMPLES[sample], generator) if run else SAMPLES[sample]
-        kind = generator.choice([None] * 12 + [*KINDS, "policies"])
+        content = damaged(SAMPLES[sample], generator)
+        kind = generator.choice([None] * 40 + [*KINDS, "policies"])
         try:
             reading = read_text(tmp_path, content, kind, name="demo_pjan", **generator.choice(OPTIONS))
         except TafelwerkError as error:
             assert "demo_pjan" in str(error), (run, content)
-            outcomes.add("refused")
+            refusals += 1
         except BaseException as error:
             error.add_note(f"run {run}, kind {kind}: {content!r}")
             raise
@@ -102,5 +104,4 @@ def test_results_or_clean_errors_only(tmp_path, sample):
                 run,
                 content,
             )
-            outcomes.add("read")
-    assert "refused" in outcomes
+    assert refusals

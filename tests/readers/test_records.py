@@ -61,6 +61,9 @@ def test_what_settles_the_order_of_day_and_month(tmp_path):
     assert births(tmp_path, "1960", date_format="decimal_year") == [DAY(1960, 1, 1)]
     assert births(tmp_path, "59", "61", "2958465") == [DAY(1900, 2, 28), DAY(1900, 3, 1), DAY(9999, 12, 31)]
     assert births(tmp_path, "1. März 1960", "14 juillet 1961") == [DAY(1960, 3, 1), DAY(1961, 7, 14)]
+    assert read_text(tmp_path, "birth_date,entry_date\n1960.5,2000").frame.rows() == [
+        (DAY(1960, 7, 2), DAY(2000, 1, 1))
+    ]
     other = read_text(tmp_path, "birth_date,entry_date,exit_date\n02/25/1960,03/01/2000,2010-04-05")
     assert other.frame.row(0)[1:] == (DAY(2000, 3, 1), DAY(2010, 4, 5))
     assert "Dates in 'entry_date' are MM/DD/YYYY, as in 'birth_date'." in other.notes
@@ -97,11 +100,18 @@ def test_amounts_and_entry_ages(tmp_path):
 
     assert values("amount", "1.000", "12,50 €", "1_0", "1e30") == [1000, Decimal("12.5"), None, None]
     assert values("amount", "100.000", decimal=",") == [100000]
+    assert values("amount", "1,000", "12.5", "1_0", "inf") == [1000, Decimal("12.5"), None, None]
     with pytest.raises(TafelwerkError, match=r"column 'amount': '100.000' is ambiguous"):
         values("amount", "500", "100.000")
     whole = ["500"] * 2000
     assert values("amount", *whole, "1.234", "1.234,5", *whole)[2000:2002] == [None, Decimal("1234.5")]
     assert values("entry_age", "40", "41,0", "41,5", "0x10") == [40, 41, None, None]
+
+
+def test_any_column_as_a_number(tmp_path):
+    text = "birth_date;bmi\n" + "".join(f"1960-01-01;{cell}\n" for cell in ("21,5", "1.000", "NA", "inf"))
+    _, rows = scanned(tmp_path, text, lambda scan: f"{scan.number('bmi')}, {scan.blanks['bmi']}")
+    assert rows == [(21.5, False), (1000, False), (None, True), (None, False)]
 
 
 def test_parquet_columns_are_read_as_they_are(tmp_path):

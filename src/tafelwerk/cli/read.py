@@ -46,4 +46,6 @@ def read(
     facts = "".join(f", {key} = {value}" for key, value in result.meta.items())
     for note in (*result.notes, f"Read as kind {result.kind}: {result.frame.height:,} rows{facts}."):
         print(note, file=sys.stderr)
-    result.frame.write_csv(sys.stdout.buffer)
+    # Through Python, so that a closed pipe ends the command quietly.
+    for number, rows in enumerate(result.frame.iter_slices(100_000)):
+        sys.stdout.buffer.write(rows.write_csv(include_header=number == 0).encode())

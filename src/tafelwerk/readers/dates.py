@@ -154,10 +154,7 @@ def _remaining(
         )
     name = remaining[0].name
     if name == "decimal_year" and not any(re.search(r"[.,]\d*[1-9]", value) for value in fits):
-        raise TafelwerkError(
-            f"{place}: '{min(fits)}' is ambiguous: a year without a day, or an Excel serial number. Give full dates, "
-            f"or set {setting('date_format', 'decimal_year')} to take 1 January."
-        )
+        return [*remaining, DateFormat("excel")]
     if name == "excel" and (before := [value for value in values if re.fullmatch(r"-\d+", value)]):
         raise TafelwerkError(
             f"{place}: '{before[0]}' is no Excel serial number; these days count from another date. "
@@ -177,6 +174,11 @@ def settle(
         fits = list(formats[0].fits(values))
         doubtful = [value for value in fits if len({_reading(value, format) for format in formats}) > 1]
         chosen, why = formats[0], ""
+        if chosen.name == "decimal_year" and len(formats) > 1 and chosen not in proven:
+            raise TafelwerkError(
+                f"{place}, column '{header}': '{min(fits)}' is ambiguous: a year without a day, or an Excel serial "
+                f"number. Give full dates, or set {setting('date_format', 'decimal_year')} to take 1 January."
+            )
         if doubtful:
             shared = [format for format in formats if format in proven]
             if len(shared) != 1:

@@ -24,6 +24,8 @@ def pattern(mark: str) -> str:
 
 
 _VALID = {mark: re.compile(pattern(mark)).fullmatch for mark in ".,"}
+_SHAPE = str.maketrans("123456789", "000000000")
+_SIMPLE = re.compile(r"[0-9]{1,30}(?:\.[0-9]{1,30})?").fullmatch
 _PLAIN = {mark: str.maketrans({mark: ".", OTHER[mark]: None} | dict.fromkeys(GROUPING)) for mark in ".,"}
 
 
@@ -38,6 +40,8 @@ def own_power(text: str) -> int | None:
 
 def parse(text: str, mark: str) -> float | None:
     """The number, without any per cent sign; None if the text is none."""
+    if mark == "." and _SIMPLE(text):
+        return float(text)
     bare = _bare(text)
     number = float(bare.translate(_PLAIN[mark])) if _VALID[mark](bare) else math.nan
     return number if math.isfinite(number) else None
@@ -72,7 +76,11 @@ class Evidence:
 def examine(texts: Iterable[str]) -> Evidence:
     proofs: dict[str, str] = {}
     doubtful, small, large, all_numbers = None, False, False, True
+    # One text of each shape is enough; only a leading zero matters among the digits.
+    shapes: dict[tuple[str, str], str] = {}
     for text in texts:
+        shapes.setdefault((text[:2], text.translate(_SHAPE)), text)
+    for text in shapes.values():
         bare = _bare(text)
         marks = [mark for mark in ".," if _VALID[mark](bare)]
         if not marks:

@@ -206,7 +206,8 @@ class _Typer:
         for title in self.block.titles:
             if unit := split_unit(title)[1]:
                 mark = self._mark(column)
-                if any((numbers.parse(c, mark) or 0 if isinstance(c, str) else c) > 1 for c in column.cells):
+                cells = (cell for other in self.block.columns if other.name == column.name for cell in other.cells)
+                if any((numbers.parse(c, mark) or 0 if isinstance(c, str) else c) > 1 for c in cells):
                     return unit
                 raise TafelwerkError(
                     f"{self.block.grid.place}: the unit of '{column.header}' is ambiguous; the title says "
