@@ -44,6 +44,23 @@ def test_what_exceeds_the_memory_spills_into_the_scratch_folder(monkeypatch, tmp
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("combine", ["append", "latest"])
+def test_work_cut_into_pieces_for_lack_of_memory_gives_the_same(office, monkeypatch, combine):
+    files = [
+        office.deliver(
+            [r | {"policy_id": f"P{r['policy_id']}"} for r in office.records(n, first_id=20 * n)], f"{n}.csv"
+        )
+        for n in range(2)
+    ]
+    whole = office.study(*files, combine=combine, on_bad_rows="skip", amounts=False)
+    monkeypatch.setenv("TAFELWERK_MEMORY_LIMIT", "800MiB")
+    monkeypatch.setattr(workspace, "BYTES_PER_GROUP", 30 * 2**20)
+    pieces = office.study(*files, combine=combine, on_bad_rows="skip", amounts=False)
+    assert pieces.columns.equals(whole.columns)
+    assert pieces.findings == whole.findings
+    assert whole.findings["records"] - whole.findings["rejected"] - whole.findings["later_spells"] == 60
+
+
 def test_long_work_reports_its_progress(office, monkeypatch):
     monkeypatch.setattr(workspace, "SECONDS_BETWEEN_REPORTS", 0.001)
     office.study(office.deliver(office.records(1)))

@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from tafelwerk.policies.load import Part
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Fresh records to be compared with each other, and with those that an earlier run searched.
+
+    Attributes:
+        keys: Of all parts, fresh or not.
+        known: The files with the repeated keys that the earlier run found.
+    """
+
+    keys: list[str]
+    fresh: str
+    tally: Tally
+    searched: str | None
+    known: list[Path]
 
 
 def latest(workspace: Workspace, parts: Sequence[Part]) -> list[Part]:
@@ -28,8 +45,8 @@ def latest(workspace: Workspace, parts: Sequence[Part]) -> list[Part]:
     if merged < len(parts):
         earlier = [*map(workspace.stored, files), *(part.relation for part in parts[merged - 1 : -1])]
         later = [part.relation for part in parts[merged:]]
-        shards = [(keys, earlier, later, shard, workspace.shards) for shard in range(workspace.shards)]
-        files = list(workspace.map(_carry, shards))
+        shards = max(workspace.shards, workspace.pieces(workspace.count(workspace.union(later))))
+        files = list(workspace.map(_carry, [(keys, earlier, later, shard, shards) for shard in range(shards)]))
     _note_run(workspace, "carried", keys, files)
     return [*(Part("the records of earlier files", file.stem, workspace.stored(file)) for file in files), parts[-1]]
 
@@ -61,16 +78,15 @@ def later_spells(workspace: Workspace, parts: Sequence[Part], tallies: Sequence[
     )
     files = [workspace.folder / name for name in start["files"]]
     if fresh := [(part, tally) for part, tally in keyed if part.key not in start["keys"]]:
-        total = Tally.of(tally for _, tally in fresh)
         searched = [part.relation for part, _ in keyed if part.key in start["keys"]]
-        search = {
-            "fresh": workspace.union(part.relation for part, _ in fresh),
-            "dense": max(total.keys) - min(total.keys) < 16 * total.records,
-            "searched": searched and workspace.union(searched),
-            "known": files,
-            "shards": workspace.shards,
-        }
-        files = list(workspace.map(_repeats, [(keys, shard, search) for shard in range(workspace.shards)]))
+        search = _Search(
+            keys,
+            workspace.union(part.relation for part, _ in fresh),
+            Tally.of(tally for _, tally in fresh),
+            workspace.union(searched) if searched else None,
+            files,
+        )
+        files = list(workspace.map(_repeats, [(search, shard, workspace.shards) for shard in range(workspace.shards)]))
     _note_run(workspace, "repeats", keys, files)
     # A record's `delivery` is part of the result, so the files' places are part of its key.
     key, records = [part.key for part in parts], workspace.union(part.relation for part, _ in keyed)
@@ -78,18 +94,32 @@ def later_spells(workspace: Workspace, parts: Sequence[Part], tallies: Sequence[
     return [Part("repeated policies", file.stem, workspace.stored(file)) for file in spells if file]
 
 
-def _repeats(workspace: Workspace, keys: list[str], shard: int, search: dict[str, Any]) -> Path:
-    def query() -> str:
-        return workspace.sql("repeats", shard=shard, **search)
+def _repeats(workspace: Workspace, search: _Search, shard: int, shards: int) -> Path:
+    doing = "Searching for repeated policies"
 
-    return workspace.table("repeats", [keys, shard, search["shards"]], query, "Searching for repeated policies")
+    def query() -> str:
+        keys = workspace.sql("keys", records=search.fresh, shard=shard, shards=shards)
+        span = max(search.tally.keys) - min(search.tally.keys)
+        dense = span < 16 * search.tally.records
+        buckets = workspace.pieces((span // 64 if dense else search.tally.records) // shards)
+        with tempfile.TemporaryDirectory(dir=workspace.scratch) as folder:
+            if buckets > 1:
+                workspace.rows(workspace.sql("buckets", keys=keys, buckets=buckets, folder=folder), doing)
+            sources = [workspace.stored(*bucket.iterdir()) for bucket in Path(folder).iterdir()] or [f"({keys})"]
+            for number, source in enumerate(sources):
+                workspace.rows(workspace.sql("repeated", keys=source, dense=dense, first=not number), doing)
+        return workspace.sql(
+            "repeats", fresh_keys=keys, searched=search.searched, known=search.known, shard=shard, shards=shards
+        )
+
+    return workspace.table("repeats", [search.keys, shard, shards], query, doing)
 
 
 def _spells(workspace: Workspace, key: list[str], records: str, repeats: Path) -> Path | None:
     def query() -> str:
         return workspace.sql("spells", records=records, repeats=repeats)
 
-    if not workspace.rows(workspace.sql("any", relation=workspace.stored(repeats))):
+    if not workspace.count(workspace.stored(repeats)):
         return None
     return workspace.table("spells", [key, repeats.name], query, "Comparing the spells of repeated policies")
 

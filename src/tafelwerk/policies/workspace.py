@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ Log = Callable[[str], None]
 #: No one is older. A record that says otherwise has a wrong date.
 OLDEST = 125
 SECONDS_BETWEEN_REPORTS = 3.0
+BYTES_PER_GROUP = 100
 
 
 class Workspace:
@@ -46,6 +48,7 @@ class Workspace:
         bearing = set(PolicyOptions.model_fields) - {"on_bad_rows"}
         self.settings = digest([duckdb.__version__, options.model_dump(mode="json", include=bearing)])[:16]
         self._has_calendar = False
+        self._quiet_since = time.monotonic()
 
     def close(self) -> None:
         self.connection.close()
@@ -59,13 +62,14 @@ class Workspace:
         return db.sql(f"policies/{name}", options=self.options, oldest=OLDEST, **values)
 
     def rows(self, query: str, doing: str = "Working") -> list[tuple[Any, ...]]:
-        """Run a query, and say how far it is if it takes long."""
+        """Run a query, and say what is being done every few seconds, be the queries long or many."""
         finished = threading.Event()
 
         def report() -> None:
-            while not finished.wait(SECONDS_BETWEEN_REPORTS):
+            while not finished.wait(self._quiet_since + SECONDS_BETWEEN_REPORTS - time.monotonic()):
+                self._quiet_since = time.monotonic()
                 share = self.connection.query_progress()
-                self.log(f"{doing}: {share:.0f} %" if 0 < share < 100 else f"{doing} ...")
+                self.log(f"{doing}: {int(share)} %" if 0 < share < 100 else f"{doing} ...")
 
         reporter = threading.Thread(target=report, daemon=True)
         reporter.start()
@@ -112,9 +116,17 @@ class Workspace:
         paths = sorted(self.folder.glob(f"{kind}-{self.settings}-*.json"))
         return [json.loads(path.read_text(encoding="utf-8")) for path in paths]
 
-    def stored(self, path: Path, *, numbered: bool = False) -> str:
-        """The records in a working file, as a relation."""
-        return self.sql("stored", path=path, numbered=numbered)
+    def stored(self, *paths: Path, numbered: bool = False) -> str:
+        """The rows of working files, as a relation."""
+        return self.sql("stored", paths=paths, numbered=numbered)
+
+    def count(self, relation: str) -> int:
+        return int(self.rows(self.sql("count", relation=relation), "Counting records")[0][0])
+
+    def pieces(self, groups: int) -> int:
+        """Into how many pieces to cut an aggregate. DuckDB spills it, but may give up on one many times its memory."""
+        [(_, memory)] = self.rows(db.sql("machine"))
+        return 1 + groups * BYTES_PER_GROUP // db.size_in_bytes(memory)
 
     def union(self, relations: Iterable[str]) -> str:
         return self.sql("union", relations=list(relations))

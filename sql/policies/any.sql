@@ -1,2 +1,0 @@
--- One row if the relation has any.
-SELECT 1 FROM {{ relation }} LIMIT 1
