@@ -61,7 +61,7 @@ def test_factors_keep_the_closing_rate_and_say_where_they_cap(step):
         ('method = "bridge"; age_ranges = [[60, 63], [62, 64]]', "overlap at age 62"),
         ('method = "bridge"; age_ranges = [[58, 63]]', "no q at age 58"),
         ('method = "monotone_envelope"; direction = "rising"; side = "above"; ages = [50, 65]', "no q at age 50-59"),
-        ('method = "extend"; birth_years = [1, 2]', "give `ages` alone"),
+        ('method = "extend"; birth_years = [1950, 1951]', "give `ages` alone"),
         ('method = "continue_in_ratio"; reference = "table"', "0 or 1 at age 65"),
         ('method = "one_sex_for_all"; sex = "f"', "no rows for sex f"),
         ('method = "override_rates"; rates = [{age = 61, q = 0.1}]', "reason"),

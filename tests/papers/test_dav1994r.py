@@ -174,3 +174,19 @@ def test_the_recipe_on_the_real_model_portfolio(variant):
     assert both.height == 16
     assert (both["single_premium"] - both["single_exact"]).abs().max() <= 0.007
     assert (both["annual_premium"] - both["annual_exact"]).abs().max() <= 0.007
+
+
+def test_the_largest_error_of_the_age_shift_follows_from_the_printed_tables(study):
+    def annuity(q):
+        value = 1.0
+        for rate in reversed(q):
+            value = 1 + (1 - rate) * value / 1.04
+        return value
+
+    x = np.arange(85, 111)
+    trend = printed("table2_trend.csv", "f", "F_bar")
+    exact = printed("table4_base_2000.csv", "f", "q_base")[x] * np.exp(-trend[np.minimum(x, trend.size - 1)] * (10 + x))
+    shifted = printed("table5_cohort_1955.csv", "f", "q_shift_base")[85 - 12 :]
+    found = study.outcome("age_shift").findings["f"]
+    assert found["largest_error_at"] == {"birth_year": 2010, "age": 85, "interest": 0.04}
+    assert found["largest_annuity_error"] == pytest.approx(annuity(shifted) / annuity(exact) - 1, abs=1e-4)

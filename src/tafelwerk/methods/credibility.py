@@ -18,7 +18,7 @@ _ONE_SIGMA = 0.1587
 
 def full_credibility(tolerance: float = 0.05, level: float = 0.9) -> float:
     """The deaths that fix a level within this share, with this probability: 1,082 for 5 % and 90 %."""
-    if not 0 < tolerance < 1:
+    if not 1e-6 <= tolerance < 1:
         raise TafelwerkError("The tolerance is a share, such as 0.05.")
     return (two_sided(level) / tolerance) ** 2
 

@@ -1,7 +1,6 @@
 """Actual against expected deaths, and what follows from it: selection factors and the spread between companies."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
@@ -13,9 +12,10 @@ from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.methods.arrays import two_sided
 from tafelwerk.recipe.registry import Input, check, method
-from tafelwerk.recipe.rows import matching, series_of
-from tafelwerk.recipe.steps.experience import Observed, totals
+from tafelwerk.recipe.rows import series_of
+from tafelwerk.recipe.steps.experience import Observed, chosen, pooled_policy_year, with_amounts
 from tafelwerk.recipe.steps.trend import series_rates
+from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.recipe.types import Experience, Level, NonNegative, Period, Positive, Where
 from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import KINDS, Table
@@ -52,32 +52,13 @@ def _matched_by(experience: Table, reference: Table) -> list[str]:
                 f"the rates of '{reference.name}' depend on the {key}, but '{experience.name}' has no such numbers. "
                 f"Keep {key} as a dimension of the experience."
             )
-    if reference.kind == "select":
-        pooled_from = experience.meta.get("select", np.inf) + 1
-        if pooled_from < reference.frame["policy_year"].to_numpy().max() and (
-            pooled_from in experience.frame["policy_year"]
-        ):
-            raise TafelwerkError(
-                f"'{experience.name}' pools the policy years from {pooled_from}, which '{reference.name}' tells "
-                "apart. Raise the source's `select`."
-            )
+    pooled = pooled_policy_year(experience)
+    if reference.kind == "select" and pooled and pooled < reference.frame["policy_year"].to_numpy().max():
+        raise TafelwerkError(
+            f"'{experience.name}' pools the policy years from {pooled}, which '{reference.name}' tells apart. "
+            "Raise the source's `select`."
+        )
     return needed
-
-
-def _cells(experience: Table, dimensions: Sequence[str]) -> pl.DataFrame:
-    """Initial exposure and deaths, by lives and, where the experience has them, by amounts."""
-    cells = totals(experience, "initial", dimensions).frame
-    present = set(experience.frame.columns) - set(experience.keys)
-    for weight in ("amount_", "amount_squared_"):
-        names = {weight + name: name for name in ("exposure", "initial_exposure", "deaths") if weight + name in present}
-        if not {"exposure", "deaths"} <= set(names.values()):
-            break
-        frame = experience.frame[:, [*experience.keys, *names]].rename(names)
-        weighted = totals(Table("experience", frame, experience.keys, experience.meta), "initial", dimensions).frame
-        cells = cells.with_columns(weighted[name].alias(weight + name) for name in ("exposure", "deaths"))
-    if "amount_deaths" in cells.columns and "amount_squared_exposure" not in cells.columns:
-        cells = cells.with_columns(amount_squared_exposure=pl.lit(None, pl.Float64))
-    return cells.filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
 
 
 def _refuse_unmatched(cells: pl.DataFrame, reference: Table) -> None:
@@ -113,6 +94,11 @@ def _check_grouping(experience: Table, by: Sequence[str], bands: Mapping[str, Se
             raise TafelwerkError(f"`bands` names {key}. Add it to `by`.")
         if not experience.frame[key].dtype.is_integer() or experience.frame[key].has_nulls():
             raise TafelwerkError(f"only whole numbers can be banded here, which {key} is not. Band it in the source.")
+    if (pooled := pooled_policy_year(experience)) and max(bands.get("policy_year", [0])) > pooled:
+        raise TafelwerkError(
+            f"'{experience.name}' pools all policy years from {pooled}, so no band can start later. "
+            "Raise the source's `select`."
+        )
 
 
 @method("values", per_sex=False, formula="ratio = sum deaths / sum (initial exposure * q)")
@@ -130,6 +116,7 @@ def actual_expected(
 
     Each cell of the experience meets its own rate before anything is summed. The findings hold the totals, with
     the withheld rows counted in. The bounds take deaths as Poisson; those by amounts need the squared amounts.
+    Rows of sex `u` that are the total of men and women do not count again in a sum over the sexes.
 
     Args:
         input: The experience.
@@ -144,10 +131,11 @@ def actual_expected(
         missing_years: Whether a year that population rates lack is an error, or takes the nearest year's rates.
     """
     by, bands = tuple(dict.fromkeys(by)), bands or {}
-    experience = replace(input, frame=input.frame.filter(matching(input.frame, where or {})))
+    experience = chosen(input, where)
+    experience = experience if "sex" in by else counted_once(experience)
     _check_grouping(experience, by, bands)
     matched_by = ["sex", "age", *_matched_by(experience, reference)]
-    cells = _cells(experience, [*by, *matched_by])
+    cells = with_amounts(experience, [*by, *matched_by]).filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
     if cells.is_empty():
         raise TafelwerkError(f"'{input.name}' has no exposure here. Widen `where`.")
     # The queries know the user's dimensions only by number, so that no name can clash with their own.
@@ -161,7 +149,7 @@ def actual_expected(
     amounts = "amount_deaths" in measures
     starts = {key: bands[name] for key, name in keys.items() if name in bands}
 
-    def compare(groups: Sequence[str]) -> pl.DataFrame:
+    def compare(groups: Sequence[str], cells: pl.DataFrame = cells) -> pl.DataFrame:
         return db.query(
             "studies/actual_expected",
             {"cells": cells},
@@ -182,8 +170,9 @@ def actual_expected(
     names = keys | {f"{key}_to": f"{name}_to" for key, name in keys.items()}
     rows = compare(list(keys))
     rows.columns = [names.get(column, column) for column in rows.columns]
+    once = cells.filter(pl.col("sex").is_in(counted_once(experience).sexes))
     findings = {
-        "total": shown(compare([]).row(0, named=True)),
+        "total": shown(compare([], once).row(0, named=True)),
         "by_sex": {row["sex"]: shown(row) for row in compare(["sex"]).sort("sex").to_dicts()},
         "withheld_rows": rows["withheld"].sum(),
     }

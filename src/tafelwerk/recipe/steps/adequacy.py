@@ -14,7 +14,9 @@ from tafelwerk.methods.arrays import Floats
 from tafelwerk.methods.valuation import annuity_due
 from tafelwerk.recipe.registry import Input, method
 from tafelwerk.recipe.steps.experience import Observed, summed, totals, within
-from tafelwerk.recipe.steps.trend import year_of
+from tafelwerk.recipe.steps.portfolios import Size
+from tafelwerk.recipe.steps.unisex import counted_once, of_sex
+from tafelwerk.recipe.steps.years import Year, year_of
 from tafelwerk.recipe.types import Ages, Interest, Level, Period, Positive
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
@@ -36,10 +38,7 @@ class _Holding:
         """A table's q for each row; with `interest`, the value of an annuity to one who survives the year."""
         values = np.zeros(self.frame.height)
         for sex in self.frame["sex"].unique(maintain_order=True):
-            own = table.where(sex=sex if sex in table.sexes else "u")
-            if own.frame.is_empty():
-                raise TafelwerkError(f"'{table.name}' has no rates for sex {sex}. Name the step's `sexes`.")
-            rows = (self.frame["sex"] == sex).to_numpy()
+            own, rows = of_sex(table, sex), (self.frame["sex"] == sex).to_numpy()
             x = self.frame["age"].to_numpy()[rows]
             values[rows] = own.at(x)
             if interest is not None:
@@ -61,6 +60,11 @@ def _from_experience(experience: Table, year: int | None, lives: float | None) -
     """The mean number of lives in force, and the year that they were taken from."""
     if "year" in experience.keys and (year or not lives):
         year = year or experience.frame["year"].to_numpy().max().item()
+        if year % 1:
+            raise TafelwerkError(
+                f"the year {year:g} of '{experience.name}' stands for several, so it does not say how many lives there "
+                "are at one time. Give `lives`."
+            )
         experience = year_of(experience, year)
         length = _share_observed(experience, int(year))
     elif not year and lives:
@@ -81,6 +85,7 @@ def _from_experience(experience: Table, year: int | None, lives: float | None) -
 
 
 def _holding(portfolio: Table, ages: Ages | None, year: int | None, lives: float | None) -> _Holding:
+    portfolio = counted_once(portfolio)
     if portfolio.kind == "experience":
         frame, year = _from_experience(portfolio, year, lives)
     else:
@@ -109,7 +114,9 @@ def _distributions(
     holding: _Holding, second_order: Table, worth: Floats | None, estimated_from: Table | float | None
 ) -> Iterator[tuple[Weight, Floats, Claims]]:
     """By lives and by amounts: what each row stands to claim, and the distribution of all claims."""
-    deaths = estimated_from.frame["deaths"].to_numpy().sum() if isinstance(estimated_from, Table) else estimated_from
+    deaths = estimated_from
+    if isinstance(deaths, Table):
+        deaths = float(counted_once(deaths).frame["deaths"].sum())
     if deaths == 0:
         raise TafelwerkError("`estimated_from` has no deaths, so the best estimate cannot rest on it.")
     uncertainty = deaths**-0.5 if deaths else 0.0
@@ -147,8 +154,8 @@ def adequacy(
     cover: Cover,
     level: Level = 0.95,
     ages: Ages | None = None,
-    year: int | None = None,
-    lives: Positive | None = None,
+    year: Year | None = None,
+    lives: Size | None = None,
     estimated_from: Observed | Positive | None = None,
     interest: Interest | None = None,
 ) -> Result:
@@ -207,8 +214,8 @@ def adequate_margin(
     level: Level = 0.95,
     weight: Weight | None = None,
     ages: Ages | None = None,
-    year: int | None = None,
-    lives: Positive | None = None,
+    year: Year | None = None,
+    lives: Size | None = None,
     estimated_from: Observed | Positive | None = None,
     interest: Interest | None = None,
 ) -> Result:

@@ -11,8 +11,9 @@ from tafelwerk.methods import adjustments
 from tafelwerk.methods.adjustments import Direction, Side
 from tafelwerk.methods.arrays import scaled
 from tafelwerk.recipe.registry import SAME, Input, method
-from tafelwerk.recipe.steps.generations import cohorts
-from tafelwerk.recipe.types import Age, Ages, Period, Years, span
+from tafelwerk.recipe.steps.splicing import open_ages
+from tafelwerk.recipe.steps.years import Years
+from tafelwerk.recipe.types import Age, Ages, Period, span
 from tafelwerk.results import Result
 from tafelwerk.tables import KINDS, Table
 
@@ -58,10 +59,10 @@ def monotone_envelope(input: Curve, direction: Direction, side: Side, ages: Ages
         input: The table, trend or margin.
         direction: `rising` or `falling` with age.
         side: Whether the result lies `above` or `below` the input.
-        ages: The first and last age to make monotone. By default, all. Other ages are kept.
+        ages: The first and last age to make monotone. By default, all. Other ages and a closing rate of 1 are kept.
     """
     x, name = input.ages, _value(input)
-    before, chosen = input.at(x, name), span(ages) if ages else x
+    before, chosen = input.at(x, name), np.setdiff1d(span(ages) if ages else x, np.setdiff1d(x, open_ages(input)))
     after = before.copy()
     after[chosen - x[0]] = adjustments.envelope(input.at(chosen, name), direction, side)
     return Result({"age": x, name: after}, {"changed_ages": spans(x[after != before]) or "none"})
@@ -92,10 +93,14 @@ def regression_line(input: Period, fit_ages: Ages, ages: Ages) -> Result:
     Args:
         input: The table.
         fit_ages: The first and last age to fit the line to.
-        ages: The first and last age that take the line's rates. Other ages are kept.
+        ages: The first and last age that take the line's rates. Other ages are kept, and a closed table stays
+            closed unless the line runs past its end.
     """
     intercept, slope = adjustments.fit_log_line(span(fit_ages), input.at(span(fit_ages)))
-    line, kept = span(ages), np.setdiff1d(input.ages, span(ages))
+    line = span(ages)
+    if line[-1] <= input.ages[-1]:
+        line = np.setdiff1d(line, np.setdiff1d(input.ages, open_ages(input)))
+    kept = np.setdiff1d(input.ages, line)
     q = np.concatenate([np.exp(intercept + slope * line), input.at(kept)])
     return Result({"age": np.concatenate([line, kept]), "q": q}, {"intercept": intercept, "slope": slope})
 
@@ -119,6 +124,6 @@ def extend(
         raise TafelwerkError(f"give `{axis}s` alone for a table of kind {input.kind}.")
     if input.frame[axis].is_duplicated().any():
         raise TafelwerkError(f"'{input.name}' has several rows per {axis}. Choose some with `where` on its source.")
-    wanted, known = cohorts(bounds), input.frame[axis].to_numpy()
+    wanted, known = span(bounds), input.frame[axis].to_numpy()
     values = input.frame[name].gather(np.clip(wanted, known[0], known[-1]) - known[0])
     return Result({axis: wanted, name: values}, {"added": spans(np.setdiff1d(wanted, known)) or "none"})

@@ -15,9 +15,9 @@ from tafelwerk.methods.arrays import Floats, Integers, round_half_away
 from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.annuities import AgeList, Interests, interest_rates
 from tafelwerk.recipe.steps.cohorts import AgeShift, Basis
-from tafelwerk.recipe.steps.generations import cohorts
+from tafelwerk.recipe.steps.years import Year, Years
 from tafelwerk.recipe.study import located
-from tafelwerk.recipe.types import Ages, Generation, Interest, Period, Years, span
+from tafelwerk.recipe.types import Ages, Generation, Interest, Period, span
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 
@@ -70,7 +70,7 @@ class _Shifting:
 
     def result(self, ages_of: Callable[[int], Integers], shift_of: Callable[[int, Integers], float]) -> Result:
         known = self.generation.frame["birth_year"].unique().sort().to_numpy()
-        born = cohorts(self.birth_years) if self.birth_years else known
+        born = span(self.birth_years) if self.birth_years else known
         if (missing := np.setdiff1d(born, known)).size:
             raise TafelwerkError(
                 f"'{self.generation.name}' lacks the year of birth {spans(missing)}. Narrow `birth_years`."
@@ -115,7 +115,7 @@ def age_shift_by_rates(
     base: Period,
     ages: Ages,
     interest: Interest,
-    from_year: int | None = None,
+    from_year: Year | None = None,
     min_ages: Count = 5,
     birth_years: Years | None = None,
     line_before: Years | None = None,
@@ -159,7 +159,7 @@ def age_shift_by_annuities(
     base: Period,
     annuity_ages: AgeList,
     interest: Interest,
-    from_year: int | None = None,
+    from_year: Year | None = None,
     max_ages: Count | None = None,
     birth_years: Years | None = None,
     line_before: Years | None = None,
@@ -203,7 +203,7 @@ def age_shift_by_bracketing(
     base: Period,
     years: Years,
     interest: Interest,
-    minimum_before: int | None = None,
+    minimum_before: Year | None = None,
     birth_years: Years | None = None,
     line_before: Years | None = None,
     line_after: Years | None = None,
@@ -248,7 +248,7 @@ def age_shift_errors(
     base: Period,
     ages: Ages,
     interest: Interests,
-    from_year: int | None = None,
+    from_year: Year | None = None,
 ) -> Result:
     """The error of an age shift in annuity values, by interest, year of birth and age.
 

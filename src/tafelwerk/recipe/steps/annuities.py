@@ -11,6 +11,8 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.annuities import Timing, annual_premium, life_annuity
 from tafelwerk.recipe.registry import Input, method
 from tafelwerk.recipe.steps.cohorts import AgeShift, Basis, PeriodOrGeneration
+from tafelwerk.recipe.steps.splicing import value_column
+from tafelwerk.recipe.steps.years import Year
 from tafelwerk.recipe.types import Age, Ages, Interest, span
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
@@ -47,7 +49,7 @@ def annuity_values(
     input: PeriodOrGeneration,
     interest: Interests,
     ages: Ages,
-    start_years: Sequence[int] = (),
+    start_years: Sequence[Year] = (),
     shift: AgeShift | None = None,
     timing: Timing = "advance",
     frequency: Frequency = 1,
@@ -83,7 +85,7 @@ def annuity_premiums(
     interest: Interests,
     entry_ages: AgeList,
     annuity_ages: AgeList,
-    start_years: Sequence[int] = (),
+    start_years: Sequence[Year] = (),
     shift: AgeShift | None = None,
     term: Annotated[int, Field(ge=1)] | None = None,
     timing: Timing = "advance",
@@ -131,7 +133,7 @@ def annuity_reserve(
     input: PeriodOrGeneration,
     portfolio: Annotated[Table, Input("portfolio")],
     interest: Interest,
-    year: int | None = None,
+    year: Year | None = None,
     shift: AgeShift | None = None,
     amount: str = "lives",
     annuity_age: Age = 0,
@@ -151,7 +153,7 @@ def annuity_reserve(
         timing: Paid in `advance` or in `arrears`.
         frequency: Payments a year. Within a year of age, deaths are spread evenly.
     """
-    basis, amounts = Basis(input, shift), portfolio.at(portfolio.ages, amount)
+    basis, amounts = Basis(input, shift), portfolio.at(portfolio.ages, value_column(portfolio, amount))
     if basis.by_cohort and year is None:
         raise TafelwerkError("these rates depend on the year of birth. Give `year`.")
     if (amounts < 0).any() or not amounts.any():

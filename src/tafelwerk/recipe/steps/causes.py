@@ -8,6 +8,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.experience import summed, totals
+from tafelwerk.recipe.steps.splicing import open_ages
 from tafelwerk.recipe.types import Ages, Experience, Period, span
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
@@ -21,11 +22,9 @@ def with_cause(experience: Table, cause: str) -> Table:
             f"'{experience.name}' has no column '{column}'. Add it to the file, or name the cause in the `causes` of "
             "the policy source."
         )
-    if experience.frame[column].has_nulls():
-        blank = experience.frame.filter(experience.frame[column].is_null())["age"]
-        raise TafelwerkError(f"'{column}' is blank at age {spans(blank)}. Fill it in, with 0 if need be.")
     observed = totals(experience, "initial")
-    frame = observed.frame.with_columns(cause=summed(experience).frame[column].cast(pl.Float64))
+    own = replace(experience, frame=experience.frame[:, [*experience.keys, "exposure", "deaths", column]])
+    frame = observed.frame.with_columns(cause=summed(own).frame[column].cast(pl.Float64))
     if (beyond := frame.filter(pl.col("cause") > pl.col("deaths"))).height:
         raise TafelwerkError(f"'{column}' exceeds all deaths at age {spans(beyond['age'])}. Correct it.")
     return replace(observed, frame=frame)
@@ -46,7 +45,9 @@ def experience_by_cause(input: Experience, cause: str, part: Literal["cause", "o
     if part == "cause":
         frame = frame.select("age", "exposure", deaths="cause")
     else:
-        frame = frame.select("age", pl.col("exposure") - pl.col("cause") / 2, pl.col("deaths") - pl.col("cause"))
+        # A death that entered late in the year of age cannot have lost half a year of it.
+        lost = pl.min_horizontal("cause", "exposure") / 2
+        frame = frame.select("age", pl.col("exposure") - lost, pl.col("deaths") - pl.col("cause"))
     findings = {"exposure": frame["exposure"].sum(), "deaths": frame["deaths"].sum()}
     return Result(frame, findings, meta={"exposure": "initial"})
 
@@ -60,9 +61,11 @@ def subtract_rates(input: Period, other: Period, ages: Ages | None = None) -> Re
     Args:
         input: The higher rates.
         other: The rates to take off.
-        ages: The first and last age. By default, all of the input.
+        ages: The first and last age. By default, those where the input has a rate below 1.
     """
-    x = span(ages) if ages else input.ages
+    x = span(ages) if ages else open_ages(input)
+    if closing := spans(x[(input.at(x) == 1) | (other.at(x) == 1)]):
+        raise TafelwerkError(f"the rate of 1 at age {closing} closes a table and has no parts. Narrow `ages`.")
     q = input.at(x) - other.at(x)
     if (q < 0).any():
         raise TafelwerkError(

@@ -9,6 +9,7 @@ from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.recipe.registry import Input, method
 from tafelwerk.recipe.rows import series_of
+from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 
@@ -41,6 +42,9 @@ def _census(table: Table, formula: Literal["hardy", "four_stock"], years_per_dea
             "Add the neighbouring ages, with 0 lives if there were none."
         )
     cells = cells.sort("series", "age", "year")
+    frame = labels[cells["series"]].hstack(cells.drop("series"))
+    once = pl.col("series").is_in(labels["sex"].is_in(counted_once(table).sexes).arg_true().to_list())
+    stocks, cells = stocks.filter(once), cells.filter(once)
     opening = stocks.filter(pl.col("year") == pl.col("year").min().over("series"))["deaths"].sum()
     deaths = float(cells["deaths"].sum())
     findings = {
@@ -49,7 +53,6 @@ def _census(table: Table, formula: Literal["hardy", "four_stock"], years_per_dea
         "deaths_in_opening_year": opening,
         "deaths_at_edge_ages": float(stocks["deaths"].sum()) - float(opening) - deaths,
     }
-    frame = labels[cells["series"]].hstack(cells.drop("series"))
     return Result(frame, findings, meta={"exposure": "central", "age_basis": age_basis}, keys=table.keys)
 
 

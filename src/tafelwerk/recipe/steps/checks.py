@@ -31,6 +31,8 @@ def prudence(keys: pl.DataFrame, first: Floats, second: Floats, cover: Cover) ->
 
 def _beside(rows: pl.DataFrame, keys: Sequence[str], table: Table, column: str) -> pl.Series:
     """The table's value for each of these rows, or null."""
+    if further := [key for key in keys if key not in rows.columns]:
+        raise TafelwerkError(f"'{table.name}' is also by {further[0]}. Choose one with `where` on its source.")
     if absent := [key for key in keys if key not in table.frame.columns]:
         raise TafelwerkError(f"'{table.name}' has no column '{absent[0]}' to match rows by.")
     if table.frame[:, list(keys)].is_duplicated().any() if keys else table.frame.height > 1:

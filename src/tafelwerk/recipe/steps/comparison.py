@@ -17,7 +17,8 @@ from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.experience import Observed
 from tafelwerk.recipe.steps.laws import brass_fit, law_fit
 from tafelwerk.recipe.steps.observed import Cells, against, cells
-from tafelwerk.recipe.types import Ages, NonNegative, Period, Years
+from tafelwerk.recipe.steps.years import Years
+from tafelwerk.recipe.types import Ages, NonNegative, Period
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 

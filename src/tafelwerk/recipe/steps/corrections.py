@@ -48,7 +48,8 @@ def override_rates(input: Annotated[Table, Input("crude", "period")], rates: lis
     """Replace single rates, each for a reason that goes into the lineage and the report.
 
     In crude rates the deaths change with the rate, so a graduation fits and is tested against the corrected deaths.
-    Their confidence bounds become blank. `fit_tests` tests a table against the deaths as observed.
+    Figures that came with the old rate, such as its bounds, become blank. `fit_tests` tests a table against the
+    deaths as observed.
 
     Args:
         input: Crude rates or a table.
@@ -61,9 +62,10 @@ def override_rates(input: Annotated[Table, Input("crude", "period")], rates: lis
         {"age": rate.age, "was": was, "q": rate.q, "reason": rate.reason}
         for rate, was in zip(rates, input.at(ages), strict=True)
     ]
-    frame = input.frame
+    frame, lasting = input.frame, (*input.keys, "exposure", "deaths")
+    stale = [column.name for column in frame if column.dtype.is_float() and column.name not in lasting]
     for rate in rates:
-        changes: dict[str, pl.Expr] = {name: pl.lit(None) for name in ("q_lower", "q_upper") if name in frame.columns}
+        changes: dict[str, pl.Expr] = {name: pl.lit(None) for name in stale}
         changes["q"] = pl.lit(rate.q)
         if input.kind == "crude":
             changes["deaths"] = pl.col("exposure") * rate.q

@@ -10,7 +10,7 @@ from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.methods import credibility
 from tafelwerk.methods.arrays import scaled
 from tafelwerk.recipe.registry import method
-from tafelwerk.recipe.steps.experience import Observed, summed, totals, within
+from tafelwerk.recipe.steps.experience import Observed, totals, with_amounts, within
 from tafelwerk.recipe.types import Ages, Experience, Level, Period
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
@@ -31,11 +31,11 @@ def with_expected(experience: Table, reference: Table, ages: Ages | None, by: tu
 
 def _by_amounts(experience: Table, reference: Table, ages: Ages | None) -> tuple[float, float]:
     """The ratio by amounts, and the share of the deaths that counts once the spread of the amounts is allowed for."""
-    needed = ["initial_exposure", "amount_initial_exposure", "amount_squared_initial_exposure"]
-    if lacking := [name for name in (*needed, "amount_deaths") if name not in experience.frame.columns]:
-        raise TafelwerkError(f"'{experience.name}' has no {lacking[0]}. Use weight = \"lives\".")
-    frame = within(summed(experience).frame, ages).filter(pl.col("exposure") > 0)
-    lives, amounts, squares = reference.at(frame["age"].to_numpy()) @ frame[:, needed].cast(pl.Float64).to_numpy()
+    frame = within(with_amounts(experience), ages).filter(pl.col("exposure") > 0)
+    needed = ["exposure", "amount_exposure", "amount_squared_exposure"]
+    if needed[-1] not in frame.columns or frame[needed[-1]].has_nulls():
+        raise TafelwerkError(f"'{experience.name}' has no amounts with their squares. Use weight = \"lives\".")
+    lives, amounts, squares = reference.at(frame["age"].to_numpy()) @ frame[:, needed].to_numpy()
     if not amounts:
         raise TafelwerkError(f"all amounts of '{experience.name}' are 0. Use weight = \"lives\".")
     return frame["amount_deaths"].to_numpy().sum() / amounts, amounts**2 / (lives * squares)

@@ -10,13 +10,17 @@ import polars as pl
 from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.methods.arrays import two_sided
+from tafelwerk.methods.likelihood import central_exposure
 from tafelwerk.recipe.registry import Input, method
 from tafelwerk.recipe.rows import matching
+from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.recipe.types import Ages, Experience, Level, NonNegative, Where
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 
 Observed = Annotated[Table, Input("experience", "crude")]
+#: A range of policy years that reaches this far means all later ones.
+_OPEN_END = 100
 
 
 def within(frame: pl.DataFrame, ages: Ages | None) -> pl.DataFrame:
@@ -31,31 +35,79 @@ def summed(experience: Table, by: Sequence[str] = ()) -> Table:
         )
     keys = tuple(dict.fromkeys(("sex", "age", *by)))
     measures = {c.name: c.dtype.is_integer() for c in experience.frame if c.name not in experience.keys}
+    for name in measures:
+        # A sum would pass over the blanks.
+        if blank := spans(experience.frame["age"].filter(experience.frame[name].is_null())):
+            raise TafelwerkError(
+                f"in '{experience.name}', '{name}' is blank at age {blank}. Fill it in, with 0 if need be."
+            )
     frame = db.query("aggregate", {"experience": experience.frame}, keys=keys, measures=measures)
     return replace(experience, frame=frame, keys=keys)
 
 
-def totals(table: Table, exposure: Literal["central", "initial"], by: Sequence[str] = ()) -> Table:
-    """Experience or crude rates as sex, age, the dimensions `by`, deaths and the wanted exposure.
+def _sums(table: Table, by: Sequence[str], weights: Sequence[str]) -> Table:
+    """Exposure and deaths under these prefixes, as experience by sex, age and the dimensions `by`."""
+    names = [weight + name for weight in weights for name in ("exposure", "initial_exposure", "deaths")]
+    columns = [*table.keys, *(name for name in names if name in table.frame.columns and name not in table.keys)]
+    meta = {**table.meta, "exposure": "initial"} if table.kind == "crude" else table.meta
+    return summed(Table("experience", table.frame[:, columns], table.keys, meta, table.name), by)
 
-    An exposure that the table lacks is derived from the other, with deaths in the middle of the year of age.
+
+def _initial(sums: Table, weight: str = "") -> pl.Series | None:
+    """The initial exposure under this prefix, if the table tells it. Deaths fall in the middle of the year of age."""
+    columns = sums.frame.to_dict()
+    given, exact, deaths = (columns.get(weight + name) for name in ("exposure", "initial_exposure", "deaths"))
+    if sums.meta["exposure"] == "initial" and given is not None:
+        return given
+    return exact if exact is not None or given is None or deaths is None else given + deaths / 2
+
+
+def totals(table: Table, exposure: Literal["central", "initial"], by: Sequence[str] = ()) -> Table:
+    """Experience or crude rates as sex, age, the dimensions `by`, deaths and the wanted exposure."""
+    sums = _sums(table, by, [""])
+    years, deaths = sums.frame["exposure"], sums.frame["deaths"]
+    if sums.meta["exposure"] != exposure:
+        years = pl.Series(central_exposure(years, deaths) if exposure == "central" else _initial(sums))
+    frame = sums.frame[:, list(sums.keys)].with_columns(exposure=years.cast(pl.Float64), deaths=deaths.cast(pl.Float64))
+    return replace(sums, frame=frame, meta={**sums.meta, "exposure": exposure})
+
+
+def with_amounts(table: Table, by: Sequence[str] = ()) -> pl.DataFrame:
+    """The totals with initial exposure and, if known, amount_exposure, amount_deaths and amount_squared_exposure.
+
+    The last is blank where the table has amounts but not their squares.
     """
-    if table.kind == "crude":
-        frame = table.frame.select("sex", "age", "exposure", "deaths")
-        table = Table("experience", frame, meta={**table.meta, "exposure": "initial"}, name=table.name)
-    table = summed(table, by)
-    given, half_deaths = table.frame["exposure"], table.frame["deaths"] / 2
-    if table.meta["exposure"] == exposure:
-        years = given
-    elif exposure == "central":
-        # A death that entered late in the year of age cannot have lost half a year of it.
-        years = pl.DataFrame([given - half_deaths, (given / 2).alias("half")]).max_horizontal()
-    else:
-        years = table.frame.get_column("initial_exposure", default=given + half_deaths)
-    frame = table.frame[:, list(table.keys)].with_columns(
-        exposure=years.cast(pl.Float64), deaths=table.frame["deaths"].cast(pl.Float64)
+    frame = totals(table, "initial", by).frame
+    if "amount_deaths" not in table.frame.columns:
+        return frame
+    sums = _sums(table, by, ["", "amount_", "amount_squared_"])
+    amounts, squares = _initial(sums, "amount_"), _initial(sums, "amount_squared_")
+    if amounts is None:
+        return frame
+    return frame.with_columns(
+        amount_exposure=amounts.cast(pl.Float64),
+        amount_deaths=sums.frame["amount_deaths"].cast(pl.Float64),
+        amount_squared_exposure=pl.lit(squares, pl.Float64),
     )
-    return replace(table, frame=frame, meta={**table.meta, "exposure": exposure})
+
+
+def pooled_policy_year(experience: Table) -> int | None:
+    """The policy year whose rows hold all later ones too, if there are such rows."""
+    if "select" not in experience.meta or "policy_year" not in experience.keys:
+        return None
+    pooled = int(experience.meta["select"]) + 1
+    return pooled if pooled in experience.frame["policy_year"] else None
+
+
+def chosen(experience: Table, where: Where | None) -> Table:
+    """The rows that a recipe's `where` names."""
+    bounds, pooled = (where or {}).get("policy_year"), pooled_policy_year(experience)
+    if pooled and isinstance(bounds, tuple) and bounds[0] <= pooled < bounds[1] < _OPEN_END:
+        raise TafelwerkError(
+            f"'{experience.name}' pools all policy years from {pooled}, so they cannot end at {bounds[1]:g}. "
+            f"Raise the source's `select`, or end the range at {pooled} to take them all."
+        )
+    return replace(experience, frame=experience.frame.filter(matching(experience.frame, where or {})))
 
 
 def usable_ages(crude: Table) -> tuple[int, int] | None:
@@ -77,9 +129,10 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
         by: The dimensions to keep besides sex and age.
         where: Keep only rows with this value, these texts or this range of numbers, such as `where.policy_year = 6`.
     """
-    table = summed(replace(input, frame=input.frame.filter(matching(input.frame, where or {}))), by)
-    findings = {"exposure": table.frame["exposure"].sum(), "deaths": table.frame["deaths"].sum()}
-    return Result(table.frame, findings, keys=table.keys)
+    table = summed(chosen(input, where), by)
+    findings = counted_once(table).frame.select("exposure", "deaths").sum().row(0, named=True)
+    # The year that a source states is the middle of all its years, not of those chosen.
+    return Result(table.frame, findings, meta={"year": None} if "year" in (where or {}) else {}, keys=table.keys)
 
 
 @method("crude", formula="q = deaths / initial exposure")

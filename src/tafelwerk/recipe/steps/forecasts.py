@@ -19,8 +19,8 @@ from tafelwerk.recipe.registry import Input, method
 from tafelwerk.recipe.steps.comparison import ALL_FITTED, fit_each, split_years
 from tafelwerk.recipe.steps.fit import FIT_CHECKS
 from tafelwerk.recipe.steps.observed import Cells, cells, columns_of
-from tafelwerk.recipe.steps.trend import year_of
-from tafelwerk.recipe.types import Ages, Level, Population, Years, span
+from tafelwerk.recipe.steps.years import Year, Years, year_of
+from tafelwerk.recipe.types import Ages, Level, Population, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
@@ -117,10 +117,10 @@ def _forecast(grid: _Grid, model: Model, clip: int, until: int, level: float) ->
 )
 def lee_carter(
     input: Series,
-    until: int,
+    until: Year,
     ages: Ages | None = None,
     years: Years | None = None,
-    leave_out: Sequence[int] = (),
+    leave_out: Sequence[Year] = (),
     link: Link = "log",
     clip: Clip = 0,
     level: Level = 0.95,
@@ -152,10 +152,10 @@ def lee_carter(
 )
 def cairns_blake_dowd(
     input: Series,
-    until: int,
+    until: Year,
     ages: Ages,
     years: Years | None = None,
-    leave_out: Sequence[int] = (),
+    leave_out: Sequence[Year] = (),
     clip: Clip = 0,
     level: Level = 0.95,
 ) -> Result:
@@ -175,7 +175,7 @@ def cairns_blake_dowd(
 
 @method("trend", formula="F(x) = ln(q(x, last observed year) / q(x, year)) / (year - last observed year)")
 def forecast_trend(
-    input: Population, year: int | None = None, column: Literal["q", "q_lower", "q_upper"] = "q"
+    input: Population, year: Year | None = None, column: Literal["q", "q_lower", "q_upper"] = "q"
 ) -> Result:
     """The trend that leads from a forecast's last observed year to its rates in a later year.
 
@@ -233,8 +233,8 @@ def back_test(
     input: Series,
     held_out: Years,
     ages: Ages,
-    first_year: int | None = None,
-    leave_out: Sequence[int] = (),
+    first_year: Year | None = None,
+    leave_out: Sequence[Year] = (),
     models: Annotated[Sequence[Model], Field(min_length=1)] = (
         "log_linear",
         "lee_carter",

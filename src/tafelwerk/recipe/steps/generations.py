@@ -8,22 +8,15 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import trend as trends
-from tafelwerk.methods.arrays import Floats, Integers
+from tafelwerk.methods.arrays import Floats
 from tafelwerk.recipe.registry import Input, method
-from tafelwerk.recipe.steps.trend import calendar_years, series_rates, year_of
-from tafelwerk.recipe.types import Ages, Generation, Period, Trend, Years, span
+from tafelwerk.recipe.steps.trend import calendar_years, series_rates
+from tafelwerk.recipe.steps.years import TableYear, Year, Years, year_of
+from tafelwerk.recipe.types import Ages, Generation, Period, Trend, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
 BELOW_ONE = CheckSpec("below_one", "The trend takes no rate to 1, where it would be capped.")
-#: No table serves more generations than this, so a longer range is a slip of the pen.
-MOST_COHORTS = 400
-
-
-def cohorts(birth_years: Years) -> Integers:
-    if birth_years[1] - birth_years[0] >= MOST_COHORTS:
-        raise TafelwerkError(f"the years of birth run from {birth_years[0]} to {birth_years[1]}. Narrow them.")
-    return span(birth_years)
 
 
 def _trend_at(trend: Table, table: Table) -> Floats:
@@ -54,7 +47,7 @@ def _below_one(capped: pl.DataFrame) -> dict[str, Verdict]:
 
 @method("period")
 def period_table(
-    input: Annotated[Table, Input("population", "generation")], year: float, ages: Ages | None = None
+    input: Annotated[Table, Input("population", "generation")], year: TableYear, ages: Ages | None = None
 ) -> Result:
     """The rates of one calendar year, from a series or from a generation table.
 
@@ -71,7 +64,7 @@ def period_table(
 
 
 @method("period", checks=[BELOW_ONE], formula="q(x, year) = q(x, base year) exp(-F(x) (year - base year))")
-def apply_trend(input: Period, trend: Trend, year: float, base_year: float | None = None) -> Result:
+def apply_trend(input: Period, trend: Trend, year: TableYear, base_year: TableYear | None = None) -> Result:
     """Move a table along a trend to another calendar year. A closing rate of 1 stays 1.
 
     Args:
@@ -93,7 +86,7 @@ def generation_table(
     input: Period,
     trend: Trend,
     birth_years: Years,
-    base_year: float | None = None,
+    base_year: TableYear | None = None,
     target_trend: Trend | None = None,
     damping_years: Years | None = None,
 ) -> Result:
@@ -110,7 +103,7 @@ def generation_table(
         damping_years: The step from year t to t + 1 follows `trend` up to the first of these years, and
             `target_trend` from the second on. Between them it is linear in t.
     """
-    x, q, born, year = input.ages, input.at(input.ages), cohorts(birth_years), _base_year(input, base_year)
+    x, q, born, year = input.ages, input.at(input.ages), span(birth_years), _base_year(input, base_year)
     if (target_trend is None) != (damping_years is None):
         raise TafelwerkError("give both `target_trend` and `damping_years`, or neither.")
     target = _trend_at(target_trend, input) if target_trend else None
@@ -121,7 +114,7 @@ def generation_table(
 
 
 @method("period")
-def cohort_table(input: Generation, birth_year: int, ages: Ages | None = None) -> Result:
+def cohort_table(input: Generation, birth_year: Year, ages: Ages | None = None) -> Result:
     """The rates of one year of birth, as a table by age alone.
 
     Args:

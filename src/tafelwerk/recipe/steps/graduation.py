@@ -15,6 +15,7 @@ from tafelwerk.recipe.steps.experience import usable_ages, within
 from tafelwerk.recipe.steps.fit import FIT_CHECKS, fit_verdicts
 from tafelwerk.recipe.steps.observed import against, cells
 from tafelwerk.recipe.steps.portfolios import counts_at, lives_at
+from tafelwerk.recipe.steps.splicing import open_ages
 from tafelwerk.recipe.types import Ages, Crude, Lives, NonNegative, Period, Positive, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
@@ -35,7 +36,8 @@ def whittaker_henderson(
 ) -> Result:
     """Graduate rates by Whittaker-Henderson, with a given smoothing.
 
-    An age without exposure gets its rate from its neighbours. Crude rates are tested against their deaths.
+    An age without exposure gets its rate from its neighbours. Crude rates are tested against their deaths. A
+    closing rate of 1 stays 1, and has no bearing on the others.
 
     Args:
         input: Crude rates, or a table to smooth.
@@ -51,6 +53,8 @@ def whittaker_henderson(
     x = span(bounds)
     if x[0] < input.ages[0] or x[-1] > input.ages[-1]:
         raise TafelwerkError(f"'{input.name}' covers the ages {spans(input.ages)}, not {spans(x)}. Narrow `ages`.")
+    closing = np.setdiff1d(x, open_ages(input)) if input.kind == "period" else x[:0]
+    x = np.setdiff1d(x, closing)
     if input.kind == "crude":
         exposure, deaths = counts_at(input, x, "exposure"), counts_at(input, x, "deaths")
         if not deaths.any():
@@ -70,10 +74,8 @@ def whittaker_henderson(
     verdicts = {}
     if input.kind == "crude":
         verdicts = fit_verdicts(x, deaths, exposure * q, exposure * q * (1 - q), freedom)
-    if outside == "keep":
-        others = np.setdiff1d(input.ages, x)
-        x, q = np.concatenate([x, others]), np.concatenate([q, input.at(others)])
-    return Result({"age": x, "q": q}, findings, verdicts)
+    kept = np.setdiff1d(input.ages, x) if outside == "keep" else closing
+    return Result({"age": np.append(x, kept), "q": np.append(q, input.at(kept))}, findings, verdicts)
 
 
 @method(

@@ -6,22 +6,25 @@ import numpy as np
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.methods.gompertz_makeham import Blend, fit_gompertz_makeham
 from tafelwerk.methods.laws import Law, LawFit, fit_brass, fit_law
 from tafelwerk.recipe.registry import method
-from tafelwerk.recipe.steps.experience import Observed, totals
+from tafelwerk.recipe.steps.experience import Observed
 from tafelwerk.recipe.steps.fit import FIT_CHECKS, fit_verdicts
 from tafelwerk.recipe.steps.observed import Cells, against, cells, period_result
-from tafelwerk.recipe.steps.portfolios import counts_at
 from tafelwerk.recipe.types import Ages, Level, Period, Positive, span
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 
 
+def _exact_ages(ages: Integers, experience: Table) -> Floats:
+    """Where these years of age begin. By nearest birthday or by calendar year, that is at x - 1/2."""
+    return np.asarray(ages - 0.5 * (experience.meta.get("age_basis", "last_birthday") != "last_birthday"))
+
+
 def law_fit(law: Law, data: Cells, experience: Table) -> LawFit:
-    # Counted by nearest birthday or by calendar year, the lives aged x are x - 1/2 to x + 1/2 years old.
-    centred = experience.meta.get("age_basis", "last_birthday") != "last_birthday"
-    return fit_law(law, data.ages - 0.5 * centred, data.deaths, data.exposure)
+    return fit_law(law, _exact_ages(data.ages, experience), data.deaths, data.exposure)
 
 
 def brass_fit(data: Cells, reference: Table, on: Literal["survivors", "rates"] = "survivors") -> LawFit:
@@ -100,28 +103,33 @@ def gompertz_makeham(
 ) -> Result:
     """Graduate by GM(r, s) with Chebyshev polynomials, by Poisson maximum likelihood, as the British tables are.
 
+    The parameters are stated for the exact age x.
+
     Args:
         input: Experience or crude rates; further dimensions are summed.
         r: The number of polynomial terms. GM(0, 2) is Gompertz's law, and GM(1, 2) Makeham's.
         s: The number of terms in the exponent.
-        fit_ages: The first and last age to fit to. By default, all.
+        fit_ages: Use only the experience at these ages. By default, `ages`.
         ages: The first and last age to give rates for. By default those of the fit, and on to the end of the blend.
         blend_ages: From the first of these ages, the force of mortality runs into 1 at the second, where q is 1.
             The British "00" series has `[100, 120]`.
         blend_power: What is left of the gap to 1 is the remaining share of the blend's ages to this power.
     """
-    observed = totals(input, "central")
-    x = span(fit_ages) if fit_ages else observed.ages
-    deaths, exposure = counts_at(observed, x, "deaths"), counts_at(observed, x, "exposure")
-    curve = fit_gompertz_makeham(x + 0.5, deaths, exposure, r, s)
+    data = cells(input, ages, fit_ages)
+    x, deaths, exposure = data.ages, data.deaths, data.exposure
+    middle = _exact_ages(x, input) + 0.5
+    curve = fit_gompertz_makeham(middle, deaths, exposure, r, s)
     blend = Blend(*blend_ages, blend_power) if blend_ages else None
-    wanted = span(ages or (x[0], blend_ages[1] if blend_ages else x[-1]))
+    wanted = span(ages or (x[0], max(x[0], blend_ages[1]) if blend_ages else x[-1]))
     if blend_ages and wanted[-1] > blend_ages[1]:
         raise TafelwerkError(f"the blend closes the table at age {blend_ages[1]}. Narrow `ages`.")
-    expected = exposure * curve.force(x + 0.5)
+    q = curve.rates(_exact_ages(wanted, input), blend)
+    if blend:
+        q[wanted == blend.end] = 1
+    expected = np.multiply(exposure, curve.force(middle), np.zeros(x.size), where=exposure > 0)
     deviations = np.divide(deaths - expected, np.sqrt(np.abs(expected)), np.zeros(x.size), where=expected > 0)
     return Result(
-        {"age": wanted, "q": curve.rates(wanted, blend)},
+        {"age": wanted, "q": q},
         {"a": curve.a, "b": curve.b, "chi_square_by_age": deviations @ deviations},
         fit_verdicts(x, deaths, expected, expected, r + s),
     )

@@ -12,9 +12,10 @@ from tafelwerk.methods.adequacy import Cover
 from tafelwerk.methods.arrays import Floats, round_half_away, scaled
 from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.checks import PRUDENT, prudence
-from tafelwerk.recipe.steps.portfolios import lives_at, model_portfolio
+from tafelwerk.recipe.steps.portfolios import Size, lives_at, model_portfolio
 from tafelwerk.recipe.steps.splicing import Decimals
-from tafelwerk.recipe.types import Age, Ages, Level, Lives, Margin, NonNegative, Period, Positive, span
+from tafelwerk.recipe.steps.unisex import of_sex
+from tafelwerk.recipe.types import Age, Ages, Level, Lives, Margin, NonNegative, Period, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
@@ -23,7 +24,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> Floats:
-    return np.concatenate([table.where(sex=sex).at(span(ages), column) for sex in sexes])
+    return np.concatenate([of_sex(table, sex).at(span(ages), column) for sex in sexes])
 
 
 @method("margin", per_sex=False, formula="s = u(level) * sqrt(sum l q (1 - q)) / sum l q")
@@ -31,7 +32,7 @@ def fluctuation_margin(
     input: Period,
     portfolio: Lives,
     ages: Ages,
-    lives: Positive | None = None,
+    lives: Size | None = None,
     level: Level = 0.95,
     by_sex: bool = False,
     share: Annotated[float, Field(gt=0, le=1)] | None = None,
@@ -45,7 +46,8 @@ def fluctuation_margin(
         lives: The size of the model portfolio, all sexes together.
         level: The probability that the margin suffices.
         by_sex: Give each sex a margin for its own lives, in place of one margin for all.
-        share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05.
+        share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05. Of
+            experience, it is a share of the exposure of all its years together.
     """
     if (lives is None) == (share is None):
         raise TafelwerkError("give the model portfolio's size, either as `lives` or as a `share` of the portfolio.")
@@ -73,7 +75,7 @@ def safety_level(
     margin: Margin,
     portfolio: Lives,
     age_ranges: Annotated[list[Ages], Field(min_length=1)],
-    lives: Positive,
+    lives: Size,
 ) -> Result:
     """The probability that a margin covers a year's deaths in other portfolios.
 
@@ -152,7 +154,7 @@ def margin_by_age(
     input: Period,
     portfolio: Lives,
     ages: Ages,
-    lives: Positive | None = None,
+    lives: Size | None = None,
     level: Level = 0.99,
     min_deaths: NonNegative = 5,
     age_level: Level = 0.5,
@@ -166,11 +168,16 @@ def margin_by_age(
         input: The second-order table.
         portfolio: Gives the model portfolio its shape by age.
         ages: The first and last age that are grouped, and for which the level holds.
-        lives: The size of the model portfolio for each sex, over all its ages. By default, its own.
+        lives: The size of the model portfolio for each sex, over all its ages. By default, its own; needed with
+            experience, whose exposure may be that of many years.
         level: The probability that the margins together cover a year's deaths.
         min_deaths: Ages are joined until they expect this many deaths. With 0, each age stands alone.
         age_level: The least probability that the margin suffices at a single age.
     """
+    if lives is None and portfolio.kind in ("experience", "crude"):
+        raise TafelwerkError(
+            f"the exposure of '{portfolio.name}' does not say how many lives there are in one year. Give `lives`."
+        )
     x, size = span(ages), lives_at(portfolio, portfolio.ages).sum()
     if not size:
         raise TafelwerkError(f"'{portfolio.name}' has no lives. Choose another portfolio.")

@@ -9,7 +9,7 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, Integers
-from tafelwerk.methods.likelihood import Estimate, central_exposure, deviance
+from tafelwerk.methods.likelihood import Estimate, deviance
 from tafelwerk.recipe.steps.experience import totals, within
 from tafelwerk.recipe.steps.fit import fit_verdicts
 from tafelwerk.recipe.types import Ages, span
@@ -53,12 +53,7 @@ class Cells:
 
 def central(table: Table, by: tuple[str, ...] = ()) -> pl.DataFrame:
     """The cells with exposure: age, the dimensions `by`, deaths and central exposure."""
-    if table.kind == "experience" and table.meta["exposure"] == "central":
-        frame = totals(table, "central", by).frame
-    else:
-        frame = totals(table, "initial", by).frame
-        frame = frame.with_columns(exposure=central_exposure(frame["exposure"], frame["deaths"]))
-    return frame.filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
+    return totals(table, "central", by).frame.filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
 
 
 def columns_of(table: Table, axis: str) -> Integers:

@@ -5,6 +5,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.series import complete
 from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.recipe.types import Population
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
@@ -41,7 +42,11 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     joined, rest = (counted.join(lived, deaths.keys, how=how) for how in ("inner", "anti"))
     if joined.is_empty():
         raise TafelwerkError(f"'{deaths.name}' and '{exposure.name}' share no sex, year and age. Check their `where`.")
-    findings: dict[str, object] = {"deaths": joined["deaths"].sum(), "deaths_left_out": rest["deaths"].sum()}
+    once = pl.col("sex").is_in(counted_once(deaths).sexes)
+    findings: dict[str, object] = {
+        "deaths": joined.filter(once)["deaths"].sum(),
+        "deaths_left_out": rest.filter(once)["deaths"].sum(),
+    }
     if rest.height:
         findings |= {"years_with_gaps": spans(rest["year"]), "ages_with_gaps": spans(rest["age"])}
-    return Result(complete(joined.sort(deaths.keys), None)[0], findings, keys=deaths.keys)
+    return Result(complete(joined.sort(deaths.keys), None)[0], findings, meta={"exposure": "central"}, keys=deaths.keys)

@@ -1,13 +1,20 @@
 """How many lives a table has at each age, for weights and model portfolios."""
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.recipe.steps.experience import totals
+from tafelwerk.recipe.steps.unisex import counted_once, has_total
 from tafelwerk.recipe.types import Ages, span
 from tafelwerk.tables import Table
+
+#: A number of lives.
+Size = Annotated[float, Field(ge=1, le=1e10)]
 
 
 def counts_at(table: Table, ages: ArrayLike, column: str) -> Floats:
@@ -30,10 +37,19 @@ def lives_at(table: Table, ages: ArrayLike) -> Floats:
 
 def model_portfolio(table: Table, portfolio: Table, ages: Ages, lives: float | None) -> dict[str, Floats]:
     """Lives at these ages for each sex of `table`, scaled so that all of them add up to `lives`."""
-    if lacking := [sex for sex in table.sexes if sex not in portfolio.sexes]:
+    x = span(ages)
+    if table.sexes == ["u"]:
+        counts = {"u": np.sum([lives_at(portfolio.where(sex=s), x) for s in counted_once(portfolio).sexes], axis=0)}
+    elif lacking := [sex for sex in table.sexes if sex not in portfolio.sexes]:
         raise TafelwerkError(f"'{portfolio.name}' has no lives of sex {lacking[0]}. Name the step's `sexes`.")
-    counts = {sex: lives_at(portfolio.where(sex=sex), span(ages)) for sex in table.sexes}
+    elif "u" in table.sexes and has_total(portfolio):
+        raise TafelwerkError(
+            f"in '{portfolio.name}', sex u is the total of men and women, who would count twice. "
+            'Set sexes = ["m", "f"].'
+        )
+    else:
+        counts = {sex: lives_at(portfolio.where(sex=sex), x) for sex in table.sexes}
     total = sum(each.sum() for each in counts.values())
     if total == 0:
-        raise TafelwerkError(f"'{portfolio.name}' has no lives at the ages {spans(span(ages))}. Choose others.")
+        raise TafelwerkError(f"'{portfolio.name}' has no lives at the ages {spans(x)}. Choose others.")
     return {sex: each * ((lives or total) / total) for sex, each in counts.items()}

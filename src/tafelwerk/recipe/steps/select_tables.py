@@ -61,7 +61,8 @@ def select_rates(input: Select, entry_age: Age | None = None) -> Result:
     last, x = int(input.frame["policy_year"].to_numpy().max()), input.ages
     if entry_age is not None and entry_age not in x:
         raise TafelwerkError(f"'{input.name}' covers the ages {spans(x)}. Choose an `entry_age` among them.")
-    x = x[x >= (entry_age or 0)]
+    # Published tables often start their ultimate rates later than their select ones.
+    x = input.where(policy_year=last).ages if entry_age is None else x[x >= entry_age]
     years = np.full(x.size, last) if entry_age is None else np.minimum(x - entry_age + 1, last)
     q = np.concatenate([input.where(policy_year=int(year)).at(x[years == year]) for year in np.unique(years)])
     return Result({"age": x, "q": q})

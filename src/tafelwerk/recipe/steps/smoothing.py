@@ -14,7 +14,8 @@ from tafelwerk.recipe.registry import method
 from tafelwerk.recipe.steps.experience import Observed, within
 from tafelwerk.recipe.steps.fit import FIT_CHECKS
 from tafelwerk.recipe.steps.observed import Cells, against, cells, columns_of, period_result, rates
-from tafelwerk.recipe.types import Ages, Experience, Level, Period, Positive, Years, span
+from tafelwerk.recipe.steps.years import Years
+from tafelwerk.recipe.types import Ages, Experience, Level, Period, Positive, span
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
@@ -162,7 +163,7 @@ def surface_graduation(
     return Result(frame, findings, verdicts, meta={"year": None})
 
 
-SELECTION = CheckSpec("selection", "No select rate lies clearly above the ultimate rate of its age.")
+SELECTION = CheckSpec("selection", "The ultimate years are observed, and no select rate lies clearly above theirs.")
 
 
 @method("select", checks=(*FIT_CHECKS, SMOOTHS, SELECTION), formula=_SURFACE)
@@ -177,7 +178,8 @@ def select_graduation(
 ) -> Result:
     """A select and ultimate table, graduated by attained age and policy year at once.
 
-    The last policy year stands for all later ones: it is the ultimate table.
+    The last policy year stands for all later ones: it is the ultimate table. It is smoothed as the year after the
+    select period, so selection must have worn off by then; else thin data raise the last select years towards it.
 
     Args:
         input: The experience, by policy year.
@@ -203,6 +205,8 @@ def select_graduation(
     frame = within(_surface(data, fit, closed, "policy_year", columns, level), ages)
     above = frame.with_columns(ultimate=pl.col("q").last().over("age")).filter(pl.col("q_lower") > pl.col("ultimate"))
     message = f"{above.height} select rates lie above the ultimate rate even with their lower bound."
+    if unseen := not data.exposure[:, -1].any():
+        message = f"The ultimate rates are extrapolated: no exposure reaches policy year {columns[-1]}. Lower `select`."
     verdicts = data.verdicts(fit.hazard, fit.degrees_of_freedom)
     return Result(
         frame,
@@ -212,7 +216,7 @@ def select_graduation(
         {
             **verdicts,
             SMOOTHS.name: _smooths(data, fit),
-            SELECTION.name: Verdict(above.is_empty(), message, above.to_dicts()),
+            SELECTION.name: Verdict(above.is_empty() and not unseen, message, above.to_dicts()),
         },
         meta={"select": columns[-1] - 1},
     )

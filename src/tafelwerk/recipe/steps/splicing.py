@@ -1,5 +1,6 @@
 """Put a table together from others, close it and round it."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -8,7 +9,7 @@ import polars as pl
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, nearest, spans
-from tafelwerk.methods.arrays import round_half_away
+from tafelwerk.methods.arrays import Integers, round_half_away
 from tafelwerk.methods.splicing import kink, suggest_join
 from tafelwerk.recipe.registry import SAME, Input, method
 from tafelwerk.recipe.types import Age, AnyTable, Period, Positive, span
@@ -17,6 +18,18 @@ from tafelwerk.tables import KINDS, Table
 
 Bound = Age | Literal["auto"]
 Decimals = Annotated[int, Field(ge=0, le=12)]
+
+
+def open_ages(table: Table) -> Integers:
+    """One sex's ages without those at the end whose rate of 1 closes the table."""
+    x = table.ages
+    return x[: np.trim_zeros(1 - table.at(x), "b").size] if table.kind == "period" else x
+
+
+def _common(tables: Sequence[Table], fact: str) -> object:
+    """What all these tables state alike. A borrowed segment must not lend its year to one that states none."""
+    stated = {table.meta.get(fact) for table in tables}
+    return stated.pop() if len(stated) == 1 else None
 
 
 def _suggested(younger: Table, older: Table, after: int) -> int | None:
@@ -41,7 +54,8 @@ def splice(
 
     A join given as "auto" is put where the two tables cross, or else where they are closest. A table that lies
     inside the other's ages is joined within its outer quarter, so that most of it is used. The findings hold the
-    suggested joins also where the recipe fixes them.
+    suggested joins also where the recipe fixes them. The result belongs to a calendar year only if all segments state
+    the same one.
 
     Args:
         segments: A list of [table, first age, last age], youngest first. "auto" at either end of the list stands
@@ -75,13 +89,11 @@ def splice(
     rough = [{"age": age, "kink": size} for age, size in kinks.items() if abs(size) > max_kink]
     largest = max(map(abs, kinks.values()), default=0)
     verdict = Verdict(not rough, f"The largest kink in ln q is {largest:.3f}; the limit is {max_kink:g}.", rough)
-    years = {table.meta["year"] for table in tables if "year" in table.meta}
     return Result(
         {"age": span((starts[0], end)), "q": q},
         {"segments": used, "suggested_joins": suggestions},
         {"smooth_joins": verdict} if kinks else {},
-        # Segments of different years leave the table without one.
-        meta={"year": years.pop() if len(years) == 1 else None},
+        meta={fact: _common(tables, fact) for fact in ("year", "birth_year")},
     )
 
 
@@ -91,9 +103,9 @@ def close(input: Annotated[Table, Input("period", "generation")], age: Age | Non
 
     Args:
         input: A period or generation table. Its rates from the closing age on are dropped.
-        age: The closing age. By default, the age after the table's last.
+        age: The closing age. By default, the age after the last with a rate below 1.
     """
-    closing = int(input.ages[-1]) + 1 if age is None else age
+    closing = int(input.frame.filter(pl.col("q") < 1)["age"].to_numpy().max(initial=-1)) + 1 if age is None else age
     if closing <= input.ages[0]:
         raise TafelwerkError(f"'{input.name}' starts at age {input.ages[0]}. Choose a closing age above that.")
     if input.kind == "generation":
@@ -122,7 +134,7 @@ def value_column(table: Table, column: str | None) -> str:
 
 @method(SAME, per_sex=False)
 def rounding(input: AnyTable, decimals: Decimals, column: str | None = None) -> Result:
-    """Round a table's values, halves away from zero.
+    """Round a table's values and their bounds, halves away from zero.
 
     Args:
         input: The table.
@@ -130,5 +142,7 @@ def rounding(input: AnyTable, decimals: Decimals, column: str | None = None) -> 
         column: The column to round. By default q, or the value of the table's kind.
     """
     name = value_column(input, column)
-    rounded = pl.Series(name, round_half_away(input.frame[name].to_numpy(), decimals))
-    return Result(input.frame.with_columns(rounded.set(input.frame[name].is_null(), None)), keys=input.keys)
+    # Bounds that kept their decimals might no longer hold the rounded value.
+    columns = [c for c in input.frame if c.name in (name, f"{name}_lower", f"{name}_upper") and c.dtype.is_numeric()]
+    rounded = [pl.Series(c.name, round_half_away(c.to_numpy(), decimals)).set(c.is_null(), None) for c in columns]
+    return Result(input.frame.with_columns(rounded), keys=input.keys)

@@ -12,14 +12,14 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import trend
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.recipe.registry import method
+from tafelwerk.recipe.steps.years import TableYear, Year, listed_years, year_of
 from tafelwerk.recipe.types import Ages, NonNegative, Period, Population, Trend, span
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 
 #: A yearly improvement, such as 0.0025. The bound catches 0.25 meant as per cent.
 Improvement = Annotated[float, Field(gt=-0.2, lt=0.2)]
-#: The first and last year. A table of several years counts at their middle, which may be a half year.
-Window = tuple[float, float]
+Window = tuple[TableYear, TableYear]
 
 
 def series_rates(series: Table) -> Table:
@@ -36,19 +36,6 @@ def series_rates(series: Table) -> Table:
     return replace(series, frame=frame.with_columns(q=pl.coalesce(given)).drop_nulls("q"))
 
 
-def _listed(years: Sequence[float] | Floats) -> str:
-    return spans(map(int, years)) if all(year % 1 == 0 for year in years) else ", ".join(f"{y:g}" for y in years)
-
-
-def year_of(series: Table, year: float) -> Table:
-    """The rows of one year, named so that a message about them names the year."""
-    rows = series.where(year=year)
-    if rows.frame.is_empty():
-        known = _listed(series.frame["year"].unique().sort().to_list()) or "none"
-        raise TafelwerkError(f"'{series.name}' has no rates for the year {year:g}. Choose from: {known}.")
-    return replace(rows, name=f"{series.name}, year {year:g}")
-
-
 def _tables(
     series: Table, ages: Ages | None, years: Window | None, leave_out: Sequence[float]
 ) -> tuple[Integers, Floats, Floats]:
@@ -61,7 +48,7 @@ def _tables(
     if chosen.size < trend.LEAST_TABLES:
         raise TafelwerkError(
             f"a trend needs the tables of at least {trend.LEAST_TABLES} years, but has {chosen.size}; "
-            f"'{series.name}' holds {_listed(t) or 'none'}. Widen `years`, or use `implied_trend` for two tables."
+            f"'{series.name}' holds {listed_years(t) or 'none'}. Widen `years`, or use `implied_trend` for two tables."
         )
     tables = [year_of(rates, year) for year in chosen]
     if not ages:
@@ -81,12 +68,12 @@ def _tables(
 
 
 def _used(years: Floats) -> dict[str, object]:
-    return {"tables": years.size, "years": _listed(years)}
+    return {"tables": years.size, "years": listed_years(years)}
 
 
 @method("trend", formula="ln q(x, t) = B(x) - F(x) t, by least squares for each age")
 def log_linear_trend(
-    input: Population, ages: Ages | None = None, years: Window | None = None, leave_out: Sequence[float] = ()
+    input: Population, ages: Ages | None = None, years: Window | None = None, leave_out: Sequence[TableYear] = ()
 ) -> Result:
     """The yearly improvement at each age, from a series of at least three period tables.
 
@@ -107,10 +94,10 @@ def log_linear_trend(
 @method("period", formula="q(x) = exp(B(x) - F(x) year), with B and F from least squares on ln q")
 def projected_table(
     input: Population,
-    year: float,
+    year: TableYear,
     ages: Ages | None = None,
     years: Window | None = None,
-    leave_out: Sequence[float] = (),
+    leave_out: Sequence[TableYear] = (),
 ) -> Result:
     """The period table of a base year, read off the regression lines through a series of tables.
 
@@ -137,7 +124,7 @@ def rolling_trends(
     step: Annotated[int, Field(ge=1)] = 1,
     ages: Ages | None = None,
     years: Window | None = None,
-    leave_out: Sequence[float] = (),
+    leave_out: Sequence[TableYear] = (),
 ) -> Result:
     """Trends over windows that roll back from the latest table, to show how far a trend has varied.
 
@@ -180,7 +167,7 @@ def calendar_years(table: Table, ages: Integers) -> Floats:
 
 
 @method("trend", formula="F(x) = ln(q(x) / other(x)) / (year of other(x) - year of q(x))")
-def implied_trend(input: Period, other: Period, ages: Ages | None = None, birth_year: int | None = None) -> Result:
+def implied_trend(input: Period, other: Period, ages: Ages | None = None, birth_year: Year | None = None) -> Result:
     """The trend that leads from one table to another.
 
     At the age where a cohort meets the period table's year, the trend is interpolated from the ages beside it.
