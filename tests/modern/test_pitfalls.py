@@ -129,6 +129,17 @@ def test_a_total_of_the_sexes_counts_once_and_lives_of_unknown_sex_count_too(ste
     assert margin.findings["margin"] == pytest.approx(1.644854 * np.sqrt(Q @ (1 - Q) / (lives * 1000)) / Q.sum())
 
 
+def test_lives_without_a_sex_do_not_count_as_men_and_again_as_women(step):
+    sources = {"t": ("period", by_sex("mf", age=np.append(AGES, 100), q=np.append(Q, 1)))}
+    sources["p"] = ("portfolio", by_sex("u", lives=100))
+    reserve = 'method = "annuity_reserve"; input = "t"; portfolio = "p"; interest = 0.01'
+    proof = 'method = "adequacy"; input = "t"; second_order = "t"; portfolio = "p"; cover = "death"; sexes = ["m", "f"]'
+    for keys in (reserve, proof):
+        with pytest.raises(TafelwerkError, match="count once for each"):
+            step(keys, **sources)
+    assert step(f'{reserve}; sexes = ["f"]', **sources).findings["f"]["amount"] == 4000
+
+
 def test_a_population_counts_once(step):
     series = ("population", by_sex(WITH_TOTAL, year=2020, exposure=1000, deaths=10))
     assert step('method = "death_rates"; deaths = "p"; exposure = "p"', p=series).findings["deaths"] == 3 * 400
@@ -174,6 +185,14 @@ def test_a_blank_count_is_not_summed_as_zero(step, column):
     with pytest.raises(TafelwerkError, match=f"'{column}' is blank at age 70"):
         keys = 'method = "actual_expected"; input = "e"; reference = "t"'
         step(keys, t=OPEN, e=("experience", frame, 'exposure = "central"'))
+
+
+def test_a_reference_that_may_count_ages_differently_is_pointed_out(step):
+    keys = 'method = "actual_expected"; input = "e"; reference = "t"'
+    nearest = 'age_basis = "nearest_birthday"\n'
+    source = ("experience", by_sex("m", exposure=1000, deaths=1000 * Q), INITIAL, nearest)
+    assert "half a year older" in step(keys, e=source, t=OPEN).findings["note"]
+    assert "note" not in step(keys, e=source, t=(*OPEN, nearest)).findings
 
 
 def test_credibility_by_amounts_takes_a_file_of_initial_exposure(step):

@@ -1,6 +1,6 @@
 """Call a step's function with its tables, once per sex where it asks for that."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,19 @@ from tafelwerk.tables import KINDS, SEXES, Table
 SEX_NAMES = {"m": "Men", "f": "Women", "u": "Unisex"}
 
 
-def _of_sex(table: Table, sex: str) -> Table:
+def _of_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:
     if "sex" not in table.frame.columns:
         return table
     if sex in table.sexes:
         return table.where(sex=sex)
     if table.sexes == ["u"]:
+        # Unisex rates serve every sex, but the same lives cannot be the men and also the women.
+        counts = {"lives", "exposure", "deaths", "population"}.intersection(table.frame.columns)
+        if len(sexes) > 1 and counts and table.kind in ("experience", "stocks", "crude", "portfolio", "population"):
+            raise TafelwerkError(
+                f"'{table.name}' is not by sex, so its lives would count once for each. Give it by sex, or use a "
+                "unisex table. To use it for both all the same, give its source a `file` for each sex."
+            )
         return replace(table, frame=table.frame.with_columns(sex=pl.lit(sex)))
     raise TafelwerkError(f"'{table.name}' has no rows for sex {sex}, only for {' and '.join(table.sexes)}.")
 
@@ -43,14 +50,15 @@ def _sexes(step: Step, tables: Mapping[str, Table]) -> list[str]:
 
 def _calls(step: Step, tables: Mapping[str, Table]) -> Iterator[tuple[str, Any]]:
     declaration = step.declaration
+    sexes = _sexes(step, tables) if declaration.per_sex else step.sexes or ()
 
     def call(sex: str) -> Any:
         def resolve(name: str, kinds: object) -> Table:
             table = tables[node_name(name)]
             if sex:
-                return _of_sex(table, sex)
+                return _of_sex(table, sex, sexes)
             if step.sexes and "sex" in table.frame.columns:
-                return replace(table, frame=pl.concat([_of_sex(table, each).frame for each in step.sexes]))
+                return replace(table, frame=pl.concat([_of_sex(table, each, sexes).frame for each in sexes]))
             return table
 
         values = step.variants[COMMON if COMMON in step.variants else sex]
@@ -64,7 +72,7 @@ def _calls(step: Step, tables: Mapping[str, Table]) -> Iterator[tuple[str, Any]]
     if not declaration.per_sex:
         yield COMMON, call(COMMON)
         return
-    for sex in _sexes(step, tables):
+    for sex in sexes:
         with located(f"sex {sex}"):
             result = call(sex)
         yield sex, result

@@ -37,7 +37,7 @@ Period = Annotated[Table, Input("period")]
 Generation = Annotated[Table, Input("generation")]
 Trend = Annotated[Table, Input("trend")]
 Margin = Annotated[Table, Input("margin")]
-#: Anything that says how many lives there are at each age; see `steps.weights.lives_at`.
+#: Anything that says how many lives there are at each age; see `steps.portfolios.lives_at`.
 Lives = Annotated[Table, Input("portfolio", "experience", "crude", "population")]
 Population = Annotated[Table, Input("population")]
 
