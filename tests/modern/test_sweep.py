@@ -1,6 +1,11 @@
 """Every method and check meets odd tables and odd parameters of the right types. It gives a result or refuses."""
 
+import contextlib
+import importlib
+import inspect
+import itertools
 import json
+import pkgutil
 import random
 import types
 import typing
@@ -12,7 +17,7 @@ import pydantic
 import pytest
 from support import derive
 
-from tafelwerk import Input, TafelwerkError
+from tafelwerk import Input, TafelwerkError, methods
 from tafelwerk.recipe.registry import built_in
 
 AGES = [0, 1, 39, 40, 41, 45, 45, 50, 50, 55, 60, 60, 64, 65, 65, 66, 100, 130]
@@ -208,3 +213,23 @@ def test_odd_input_gives_a_result_or_a_message(tmp_path):
             raise
     # A sweep in which everything is refused at the door would show nothing.
     assert np.mean(results) > 0.2
+
+
+def public_functions():
+    for module in pkgutil.iter_modules(methods.__path__):
+        members = vars(importlib.import_module(f"{methods.__name__}.{module.name}"))
+        yield from (members[name] for name in members["__all__"] if inspect.isfunction(members[name]))
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda function: function.__name__)
+def test_arrays_that_are_empty_or_unlike_give_no_traceback_and_no_nan(function):
+    fixed = {"law": "gompertz", "direction": "rising", "side": "above", "r": 0, "s": 2, "order": 2, "first_age": 0}
+    required = [each for each in inspect.signature(function).parameters.values() if each.default is each.empty]
+    for (size, growth), number in itertools.product([(0, 0), (8, 0), (8, 1)], [0.5, np.nan]):
+        arguments = {
+            each.name: number if each.annotation is float else np.linspace(0.01, 0.2, size + growth * position)
+            for position, each in enumerate(required)
+        }
+        with contextlib.suppress(TafelwerkError):
+            found = function(**{name: fixed.get(name, value) for name, value in arguments.items()})
+            assert not (isinstance(found, np.ndarray | float) and np.isnan(found).any())

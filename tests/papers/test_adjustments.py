@@ -132,6 +132,7 @@ def test_a_portfolio_too_small_for_a_margin(tmp_path, keys, message):
         portfolio = "book"
         ages = [40, 41]
     """
-    study = derive(tmp_path, recipe + keys.replace("; ", "\n"), {"book.csv": "sex,age,lives\nu,40,1\nu,41,1\n"})
+    book = "sex,age,lives\nm,40,1\nm,41,1\nf,40,1\nf,41,1\n"
+    study = derive(tmp_path, recipe + keys.replace("; ", "\n"), {"book.csv": book})
     with pytest.raises(TafelwerkError, match=message):
         study.outcome("first_order")

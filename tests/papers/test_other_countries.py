@@ -87,7 +87,8 @@ def test_the_swiss_margin_meets_both_of_its_levels(tmp_path):
         factors = [[23, 1.20], [36, 1.07]]
         publish = true
     """
-    study = derive(tmp_path, recipe, {"book.csv": pl.DataFrame({"sex": "u", "age": AGES, "lives": 50_000})})
+    book = pl.concat(pl.DataFrame({"sex": sex, "age": AGES, "lives": 50_000}) for sex in "mf")
+    study = derive(tmp_path, recipe, {"book.csv": book})
     change = np.where(AGES <= 23, 1.2, np.where(AGES <= 36, 1.2 - 0.01 * (AGES - 23), 1.07))
     levels = {}
     for sex in "mf":

@@ -13,7 +13,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, confidence, non_negative, probabilities
+from tafelwerk.methods.arrays import Floats, alike, confidence, non_negative, probabilities
 
 __all__ = ["Claims", "claims"]
 
@@ -115,10 +115,7 @@ def claims(lives: ArrayLike, q: ArrayLike, amounts: ArrayLike = 1.0, *, uncertai
             It adds an error that is close to normal.
     """
     given = (non_negative(lives, "Lives"), probabilities(q), non_negative(amounts, "Amounts"))
-    try:
-        n, rates, sizes = (each.ravel() for each in np.broadcast_arrays(*given))
-    except ValueError:
-        raise TafelwerkError("Give lives, q and amounts for the same groups.") from None
+    n, rates, sizes = (each.ravel() for each in alike(*given))
     n, rates, sizes = np.append(n // 1, np.ones(n.size)), np.append(rates, rates * (n % 1)), np.tile(sizes, 2)
     at_risk = n * rates * sizes > 0
     n, rates, sizes = n[at_risk], rates[at_risk], sizes[at_risk]

@@ -5,7 +5,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, Integers, finite, probabilities
+from tafelwerk.methods.arrays import Floats, Integers, alike, finite, probabilities
 from tafelwerk.methods.valuation import annuity_due
 
 __all__ = ["shifts_by_annuities", "shifts_by_rates"]
@@ -40,6 +40,13 @@ def _locate(curve: Floats, first_age: int, age: int, target: float) -> tuple[Flo
     return stretch, first_age + start, int(np.searchsorted(stretch, target + slack, side="right")) - 1
 
 
+def _by_age(ages: ArrayLike, values: Floats) -> list[tuple[int, float]]:
+    x, values = alike(finite(ages, "Ages"), values)
+    if (x % 1).any():
+        raise TafelwerkError("Ages must be whole years.")
+    return list(zip(x.ravel().astype(int).tolist(), values.ravel().tolist(), strict=True))
+
+
 def shifts_by_rates(base: ArrayLike, first_age: int, ages: ArrayLike, q: ArrayLike) -> Floats:
     """For each age, the h with base(age + h) = q.
 
@@ -47,9 +54,9 @@ def shifts_by_rates(base: ArrayLike, first_age: int, ages: ArrayLike, q: ArrayLi
     the rate and the two above; where the table ends, through its last three.
     """
     curve = probabilities(base)
-    curve = curve[:-1] if curve[-1] == 1 else curve
+    curve = curve[:-1] if curve.size and curve[-1] == 1 else curve
     shifts = []
-    for age, target in zip(np.asarray(ages).tolist(), probabilities(q), strict=True):
+    for age, target in _by_age(ages, probabilities(q)):
         stretch, start, step = _locate(curve, first_age, age, target)
         step = min(step, stretch.size - 2)
         node = min(step, stretch.size - 3)
@@ -75,7 +82,7 @@ def shifts_by_annuities(
         rates, first_age = np.concatenate([np.full(_YEARS_BEFORE_BIRTH, rates[0]), rates]), -_YEARS_BEFORE_BIRTH
     curve = -annuity_due(rates, interest)
     shifts = []
-    for age, target in zip(np.asarray(ages).tolist(), -finite(annuities, "The annuities"), strict=True):
+    for age, target in _by_age(ages, -finite(annuities, "The annuities")):
         stretch, start, step = _locate(curve, first_age, age, target)
         shifts.append(start - age + (step if whole else np.interp(target, stretch, np.arange(stretch.size))))
     return np.array(shifts, dtype=np.float64)

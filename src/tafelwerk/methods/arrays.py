@@ -33,6 +33,15 @@ def probabilities(values: ArrayLike, name: str = "q") -> Floats:
     return array
 
 
+def alike(*arrays: Floats) -> tuple[Floats, ...]:
+    """Arrays in one shape. A single number stands for all cells."""
+    try:
+        return tuple(np.broadcast_arrays(*arrays))
+    except ValueError:
+        shapes = " and ".join(str(array.shape) for array in arrays)
+        raise TafelwerkError(f"The arrays have the shapes {shapes}. Give each for the same ages.") from None
+
+
 def round_half_away(values: ArrayLike, decimals: int = 0) -> Floats:
     """Round as print and spreadsheets do: a half goes away from zero."""
     array = np.asarray(values, dtype=np.float64)
@@ -65,7 +74,7 @@ def scaled(q: Floats, factor: float | Floats) -> Floats:
 
 def rates_to_fit(ages: ArrayLike, q: ArrayLike, least: int) -> tuple[Floats, Floats]:
     """Ages and rates that a curve through their logarithms can be fitted to."""
-    x, rates = finite(ages, "Ages"), probabilities(q)
+    x, rates = alike(finite(ages, "Ages"), probabilities(q))
     if x.size < least:
         raise TafelwerkError(f"The fit needs at least {least} ages, but has {x.size}. Widen the ages.")
     if (outside := (rates == 0) | (rates == 1)).any():

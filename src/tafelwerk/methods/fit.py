@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, Integers, finite, non_negative
+from tafelwerk.methods.arrays import Floats, Integers, alike, finite, non_negative
 
 __all__ = ["FitTest", "chi_square_test", "runs_test", "signs_test", "total_deaths_test", "von_neumann_test"]
 
@@ -40,12 +40,14 @@ def group_cells(expected: ArrayLike, least: float = LEAST_EXPECTED) -> Integers:
 
 
 def _deviations(deaths: ArrayLike, expected: ArrayLike) -> Floats:
-    return non_negative(deaths, "Deaths") - finite(expected, "Expected deaths")
+    actual, wanted = alike(non_negative(deaths, "Deaths"), finite(expected, "Expected deaths"))
+    return actual - wanted
 
 
 def total_deaths_test(deaths: ArrayLike, expected: ArrayLike, variance: ArrayLike) -> FitTest:
     """Two-sided z test of all deaths against all expected deaths."""
-    deviations, spread = _deviations(deaths, expected), math.sqrt(non_negative(variance, "Variances").sum())
+    deviations, variances = alike(_deviations(deaths, expected), non_negative(variance, "Variances"))
+    spread = math.sqrt(variances.sum())
     if spread == 0:
         raise TafelwerkError("No deaths are expected, so there is nothing to test.")
     z = float(deviations.sum()) / spread
@@ -54,7 +56,7 @@ def total_deaths_test(deaths: ArrayLike, expected: ArrayLike, variance: ArrayLik
 
 def chi_square_test(deaths: ArrayLike, expected: ArrayLike, variance: ArrayLike, parameters: float = 0) -> FitTest:
     """Pearson's test, with the cells less the fitted `parameters` as degrees of freedom."""
-    deviations, variances = _deviations(deaths, expected), non_negative(variance, "Variances")
+    deviations, variances = alike(_deviations(deaths, expected), non_negative(variance, "Variances"))
     freedom = deviations.size - parameters
     if freedom <= 0 or not variances.all():
         raise TafelwerkError("A chi-square test needs more cells than parameters, and expected deaths in each.")

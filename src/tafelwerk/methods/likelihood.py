@@ -10,7 +10,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, hazard_of, non_negative, probabilities, two_sided
+from tafelwerk.methods.arrays import Floats, alike, hazard_of, non_negative, probabilities, two_sided
 
 __all__ = ["Estimate", "central_exposure", "deviance"]
 
@@ -67,7 +67,7 @@ def central_exposure(initial: ArrayLike, deaths: ArrayLike) -> Floats:
     Under a constant force, the dead have lived a little less than half the year: 1/2 - hazard / 12. Taking off
     just half a year for each would lower a q of 0.4 by 1.6 %.
     """
-    lives, d = non_negative(initial, "Exposure"), non_negative(deaths, "Deaths")
+    lives, d = alike(non_negative(initial, "Exposure"), non_negative(deaths, "Deaths"))
     # A death that entered late in the year of age cannot have lost half a year of it.
     years = np.maximum(lives - d / 2, lives / 2)
     # d (d - 1) rather than d^2, which would overstate the squared hazard in thin cells.
@@ -81,4 +81,5 @@ def unit_deviances(deaths: Floats, expected: Floats) -> Floats:
 
 def deviance(deaths: ArrayLike, expected: ArrayLike) -> float:
     """The Poisson deviance: twice the log-likelihood lost against a perfect fit."""
-    return float(unit_deviances(non_negative(deaths, "Deaths"), non_negative(expected, "Expected deaths")).sum())
+    cells = alike(non_negative(deaths, "Deaths"), non_negative(expected, "Expected deaths"))
+    return float(unit_deviances(*cells).sum())

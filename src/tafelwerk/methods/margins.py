@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, Integers, confidence, finite, non_negative, probabilities
+from tafelwerk.methods.arrays import Floats, Integers, alike, confidence, finite, non_negative, probabilities
 from tafelwerk.methods.fit import group_cells
 from tafelwerk.methods.valuation import life_expectancy
 
@@ -17,8 +17,8 @@ __all__ = ["GroupedMargin", "fluctuation_margin", "grouped_margin", "safety_leve
 
 def _variation(lives: ArrayLike, q: ArrayLike) -> float:
     """The standard deviation of a year's deaths, as a share of their mean."""
-    rates = probabilities(q)
-    expected = non_negative(lives, "Lives") * rates
+    counts, rates = alike(non_negative(lives, "Lives"), probabilities(q))
+    expected = counts * rates
     variance = float(np.sum(expected * (1 - rates)))
     if variance == 0:
         raise TafelwerkError("The portfolio's deaths do not vary: it has no lives at an age with 0 < q < 1.")
@@ -36,8 +36,8 @@ def fluctuation_margin(lives: ArrayLike, q: ArrayLike, level: float = 0.95) -> f
 def safety_level(lives: ArrayLike, q: ArrayLike, margin: ArrayLike) -> float:
     """The probability that a year's deaths stay within the margin: the inverse of `fluctuation_margin`."""
     variation = _variation(lives, q)
-    expected = np.asarray(lives) * np.asarray(q)
-    return float(scipy.special.ndtr(np.sum(expected * np.asarray(margin)) / expected.sum() / variation))
+    expected, margins = alike(np.multiply(lives, q), finite(margin, "The margin"))
+    return float(scipy.special.ndtr(np.sum(expected * margins) / expected.sum() / variation))
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def grouped_margin(
     A group of k ages gets the quantile that would reach the level if all ages were cut into runs of k, the remainder
     joining the last run. No group's quantile is below that of `age_level`. With single ages the level is met exactly.
     """
-    counts, rates = non_negative(lives, "Lives"), probabilities(q)
+    counts, rates = alike(non_negative(lives, "Lives"), probabilities(q))
     if not (0.5 <= level < 1 and 0.5 <= age_level < 1):
         raise TafelwerkError("A level is a probability from 0.5, such as 0.99.")
     expected = counts * rates

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import finite, probabilities
+from tafelwerk.methods.arrays import alike, finite, probabilities
 
 __all__ = ["suggest_join"]
 
@@ -14,7 +14,7 @@ def suggest_join(ages: ArrayLike, younger: ArrayLike, older: ArrayLike) -> int:
 
     Of several crossings, the one with the least relative distance on its two sides is taken.
     """
-    x, first, second = np.asarray(ages), probabilities(younger), probabilities(older)
+    x, first, second = alike(finite(ages, "Ages"), probabilities(younger), probabilities(older))
     if not x.size:
         raise TafelwerkError("The tables share no age, so no join can be suggested. Give the ages.")
     gap = (second - first) / np.maximum(first + second, np.finfo(float).tiny)

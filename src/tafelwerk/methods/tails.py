@@ -28,9 +28,10 @@ class TailFit:
 def logistic(ages: ArrayLike, alpha: float, beta: float, b: float, c: float) -> Floats:
     """q = 1 - exp(-(beta e^(bx) / (1 + alpha e^(bx)) + c)). A pole among the ages is refused."""
     x = finite(ages, "Ages")
+    finite([alpha, beta, b, c], "The parameters")
     with np.errstate(all="ignore"):
         denominator = np.exp(-b * x) + alpha
-        if denominator.min() <= 0 <= denominator.max():
+        if (denominator <= 0).any() and (denominator >= 0).any():
             raise TafelwerkError("The logistic curve has a pole among these ages. Use other parameters or Kannisto's.")
         return np.asarray(-np.expm1(-(beta / denominator + c)))
 
@@ -41,7 +42,7 @@ def kannisto_hazard(x: Floats, log_a: float, b: float) -> Floats:
 
 def kannisto(ages: ArrayLike, a: float, b: float) -> Floats:
     """q from the force of mortality a e^(bx) / (1 + a e^(bx)), integrated exactly over each year of age."""
-    if a <= 0 or b <= 0:
+    if not (0 < a < np.inf and 0 < b < np.inf):
         raise TafelwerkError("Kannisto's a and b must be positive.")
     return -np.expm1(-kannisto_hazard(finite(ages, "Ages"), np.log(a), b))
 

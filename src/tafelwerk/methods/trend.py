@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.arrays import Floats, finite, probabilities
+from tafelwerk.methods.arrays import Floats, alike, finite, probabilities
 
 __all__ = ["TrendFit", "add_improvement", "fit_trend", "generation_rates", "implied_trend", "project"]
 
@@ -49,8 +49,8 @@ def implied_trend(ages: ArrayLike, q: ArrayLike, other: ArrayLike, years: ArrayL
 
     At an age where both rates belong to the same year, the trend is interpolated from the ages beside it.
     """
-    x, first, second = finite(ages, "Ages"), probabilities(q), probabilities(other)
-    distance = np.broadcast_to(finite(years, "The years"), x.shape)
+    given = (finite(ages, "Ages"), probabilities(q), probabilities(other), finite(years, "The years"))
+    x, first, second, distance = alike(*given)
     if (outside := (first * second == 0) | (first == 1) | (second == 1)).any():
         raise TafelwerkError(f"q is 0 or 1 at age {spans(x[outside])}, which implies no trend. Narrow the ages.")
     if not (apart := distance != 0).any():
@@ -73,7 +73,8 @@ def _moved(q: Floats, improvement: Floats) -> Floats:
 
 def project(q: ArrayLike, F: ArrayLike, years: ArrayLike) -> Floats:
     """The rates this many years later, or earlier if negative. No rate exceeds 1, and a rate of 1 stays 1."""
-    return _moved(probabilities(q), finite(F, "The trend") * finite(years, "The years"))
+    rates, trend, distance = alike(probabilities(q), finite(F, "The trend"), finite(years, "The years"))
+    return _moved(rates, trend * distance)
 
 
 def generation_rates(
@@ -91,9 +92,9 @@ def generation_rates(
     With a `target` trend, the trend that leads from year t to t + 1 is `F` up to the first year of `damping` and
     `target` from the second on, and linear in t between them. No rate exceeds 1, and a rate of 1 stays 1.
     """
-    years = np.add.outer(finite(birth_years, "The years of birth"), finite(ages, "Ages"))
-    start = finite(F, "The trend")
-    improvement = start * (years - base_year)
+    x, rates, start = alike(finite(ages, "Ages"), probabilities(q), finite(F, "The trend"))
+    years = np.add.outer(finite(birth_years, "The years of birth"), x)
+    improvement = start * (years - finite(base_year, "The base year"))
     if (target is None) != (damping is None):
         raise TafelwerkError("A damped trend needs both the target trend and the years of the damping.")
     if target is not None and damping is not None:
@@ -107,5 +108,5 @@ def generation_rates(
             return np.asarray(np.interp(year, grid, passed) + np.maximum(year - last, 0))
 
         weight = years_on_target(years) - years_on_target(np.asarray(base_year, dtype=np.float64))
-        improvement = improvement + (finite(target, "The target trend") - start) * weight
-    return _moved(probabilities(q), improvement)
+        improvement = improvement + (alike(finite(target, "The target trend"), x)[0] - start) * weight
+    return _moved(rates, improvement)

@@ -20,7 +20,7 @@ Product = Literal["term", "endowment"]
 def _present_values(q: ArrayLike, interest: float, *, alive: float = 0, death: float = 0, end: float = 0) -> Floats:
     """Thiele's recursion: `alive` is paid in advance, `death` at the year's end, `end` on surviving the last age."""
     rates = probabilities(q)
-    if interest <= -1:
+    if not interest > -1:
         raise TafelwerkError("Interest is a rate above -1, such as 0.0225.")
     values = np.empty(rates.shape)
     later = np.full(rates.shape[:-1], float(end))

@@ -171,11 +171,16 @@ def actual_expected(
     rows = compare(list(keys))
     rows.columns = [names.get(column, column) for column in rows.columns]
     once = cells.filter(pl.col("sex").is_in(counted_once(experience).sexes))
-    findings = {
+    findings: dict[str, Any] = {
         "total": shown(compare([], once).row(0, named=True)),
         "by_sex": {row["sex"]: shown(row) for row in compare(["sex"]).sort("sex").to_dicts()},
         "withheld_rows": rows["withheld"].sum(),
     }
+    if (basis := input.meta.get("age_basis", "last_birthday")) != "last_birthday" and "age_basis" not in reference.meta:
+        findings["note"] = (
+            f"The experience counts ages by {basis.replace('_', ' ')}, and '{reference.name}' does not say how it "
+            "counts them. If by last birthday, it is half a year older and the ratios are about 5 % too low."
+        )
     return Result(rows, findings, keys=by)
 
 
