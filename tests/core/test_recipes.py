@@ -72,6 +72,23 @@ def test_tables_of_different_age_bases_are_not_combined(tmp_path):
         study(tmp_path, SOURCE + 'age_basis = "last_birthday"\n' + other + splice).outcome("s")
 
 
+def test_a_printed_table_does_not_take_experience_by_nearest_birthday(tmp_path):
+    recipe = """
+        [sources.e]
+        kind = "experience"
+        file = "e.csv"
+        exposure = "initial"
+        age_basis = "nearest_birthday"
+        [steps.s]
+        method = "fit_tests"
+        input = "printed:dav2008t_second_order"
+        experience = "e"
+        publish = true
+    """
+    with pytest.raises(TafelwerkError, match="count ages differently"):
+        study(tmp_path, recipe, e="sex,age,exposure,deaths\nm,60,1000,8\nf,60,1000,4\n").checks()
+
+
 OWN = '''
 from typing import Annotated
 import numpy as np

@@ -111,7 +111,10 @@ def _meta(step: Step, tables: Mapping[str, Table], results: Mapping[str, Result]
     stated = [result.meta for result in results.values()]
     if len(set(bases.values())) > 1 and not any("age_basis" in each for each in stated):
         found = ", ".join(f"'{name}' by {basis}" for name, basis in bases.items())
-        raise TafelwerkError(f"its inputs count ages differently: {found}. Use one age basis.")
+        raise TafelwerkError(
+            f"its inputs count ages differently: {found}. Half a year of age is about 5 % of q, so bring them to one "
+            "`age_basis`."
+        )
     if bases:
         meta["age_basis"] = next(iter(bases.values()))
     for key in {key for each in stated for key in each}:

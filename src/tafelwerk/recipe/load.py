@@ -15,6 +15,7 @@ from tafelwerk.recipe.outcome import Check, Outcome, check_table, gaps
 from tafelwerk.recipe.rows import matching
 from tafelwerk.recipe.sources import PolicySource, Source, TableSource
 from tafelwerk.recipe.standard_checks import source_checks
+from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.recipe.study import plain
 from tafelwerk.tables import KINDS, MEASURES, Table
 
@@ -182,7 +183,9 @@ def _load_tables(source: Source, deliveries: Sequence[Delivery]) -> Outcome:
     table = Table(source.kind, frame.drop(_FILE, _LINE), keys, plain(meta), source.name)
     _refuse_gaps(table, source, deliveries)
     notes = list(dict.fromkeys(note for file in files for note in file.notes))
-    totals = {name: table.frame[name].sum() for name in ("exposure", "deaths") if source.kind == "experience"}
+    totals = {
+        name: counted_once(table).frame[name].sum() for name in ("exposure", "deaths") if source.kind == "experience"
+    }
     return Outcome(table, plain({**totals, "notes": notes} if notes else totals), check_table(table))
 
 
