@@ -106,6 +106,14 @@ def test_an_unreadable_exit_is_not_taken_for_no_exit(office):
         office.study(office.deliver(records))
 
 
+def test_a_status_that_is_almost_a_death(office):
+    records = office.records(3, 9)
+    records[0]["status"] = "Death."
+    with pytest.raises(DeliveryError, match=r"status 'Death\.' \(1 in all\), which is almost 'death'"):
+        office.study(office.deliver(records))
+    office.verify(office.study(office.deliver(records), death=["death", "death."]), office.records(3, 9))
+
+
 def test_a_lapse_without_a_date_fails_a_check(office):
     records = office.records(3)
     assert office.study(office.deliver(records)).checks["exits_dated"].passed

@@ -23,6 +23,7 @@ from tafelwerk.policies.load import Loaded, Part, load
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.tally import Tally, listing, tally
 from tafelwerk.policies.workspace import Log, Workspace
+from tafelwerk.readers.vocabulary import fold
 from tafelwerk.results import Verdict
 
 Combine = Literal["append", "latest"]
@@ -248,3 +249,12 @@ def _refuse_the_empty(workspace: Workspace, files: Sequence[Loaded], parts: Sequ
                 f"In {where}, no {what} '{unmatched[0]}'. The values found are: {listing(found)}. "
                 f"Name the right ones with {cure}."
             )
+        # Codes of digits or signs, such as 1 and -1, differ by design.
+        words = {fold(code): code for code in codes if any(map(str.isalpha, code))}
+        for value in found:
+            if fold(value) in words and value.lower() not in map(str.lower, codes):
+                raise refuse(
+                    f"In {where}, a {what} '{value}' ({found[value]:,} in all), "
+                    f"which is almost '{words[fold(value)]}'. "
+                    f"Mend it, or name it too with {cure}."
+                )
