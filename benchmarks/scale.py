@@ -116,5 +116,11 @@ if __name__ == "__main__":
         print_table(header, deliveries(arguments.folder, arguments.policies or 10_000_000))
     else:
         policies = arguments.policies or 100_000_000
-        header = ["Policy numbers", f"{policies // 10:,} records", f"{policies:,} records", "Ratio", "Wall time"]
+        header = [
+            "Policy numbers",
+            f"{policies // 10:,} records",
+            f"{policies:,} records",
+            "Ratio",
+            "Wall time of the larger",
+        ]
         print_table(header, growth(arguments.folder, policies))
