@@ -14,25 +14,23 @@ from . import metadata
 from .jobs import launched_session, study_definitions
 from .sensor import deliveries_sensor
 
-#: The UI shows every event. The terminal gets only what a run has to say.
-_console = dg.colored_console_logger.configured({"log_level": "INFO"})
-
 
 def _broken(folder: str, error: TafelwerkError) -> dg.Definitions:
     """An invalid recipe shows as one asset that tells its fault, and the other studies go on."""
     name = "invalid_" + re.sub(r"\W", "_", folder, flags=re.ASCII)
 
     @dg.asset(key=[name, "recipe"], group_name=name, description=metadata.markdown(str(error)))
-    def recipe() -> None:
+    def recipe(context: dg.AssetExecutionContext) -> None:
+        context.log.error(str(error))
         raise dg.Failure(str(error), allow_retries=False)
 
-    return dg.Definitions(assets=[recipe])
+    return dg.Definitions(assets=[recipe], jobs=[dg.define_asset_job(name, [recipe])])
 
 
 def build_definitions(root: Path) -> dg.Definitions:
     project = Project(root.resolve())
     loaded = watching.definitions_signature(project)
-    studies, parts = [], [dg.Definitions(executor=dg.in_process_executor, loggers={"console": _console})]
+    studies, parts = [], [dg.Definitions(executor=dg.in_process_executor)]
     for name in project.studies:
         try:
             study = project.study(name)
@@ -42,8 +40,9 @@ def build_definitions(root: Path) -> dg.Definitions:
         else:
             studies.append(study)
     merged = dg.Definitions.merge(*parts)
-    sensors = [deliveries_sensor(project.root, studies, merged, loaded)] if studies else []
-    return dg.Definitions.merge(merged, dg.Definitions(sensors=sensors))
+    return dg.Definitions.merge(
+        merged, dg.Definitions(sensors=[deliveries_sensor(project.root, studies, merged, loaded)])
+    )
 
 
 @dg.definitions

@@ -12,7 +12,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import BlockedError, Check
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.standard_checks import READABLE
-from tafelwerk.recipe.study import RELEASE
+from tafelwerk.recipe.study import RELEASE, own_checks
 from tafelwerk.results import Verdict
 from tafelwerk.store import releases
 from tafelwerk.store.changes import DRIFT, input_changes
@@ -50,9 +50,10 @@ class Run:
         return {key: {"file": file.name, "sha256": file.sha256} for key, file in files.items() if key not in done}
 
     def _source(self, source: Source) -> Iterator[Event]:
+        latest = releases.newest(self.derivation.project.warehouse, self.study.name)
         try:
             deliveries = self.derivation.deliveries(source)
-            if latest := releases.newest(self.derivation.project.warehouse, self.study.name):
+            if latest:
                 before = [file for file in latest.manifest["inputs"] if file["source"] == source.name]
                 now = [{"source": source.name, "name": file.name, "sha256": file.sha256} for file in deliveries]
                 for file in input_changes(before, now):
@@ -60,7 +61,10 @@ class Run:
             partitions = self._partitions(source) if source.spec.folder else {}
             self.derivation.outcome(source.name)
         except TafelwerkError as error:
-            yield from self._report(Check.of(source.name, READABLE, Verdict(False, str(error))))
+            # The UI would show the other checks as failed too, but without a reason.
+            for spec in own_checks(source):
+                reason = str(error) if spec == READABLE else f"Not evaluated, since a file is at fault: {error}"
+                yield from self._report(Check.of(source.name, spec, Verdict(False, reason)))
             raise
         for key, about in partitions.items():
             self.context.log_event(dg.AssetMaterialization(deliveries_key(self.study, source), None, about, key))
@@ -88,6 +92,7 @@ class Run:
         assert warehouse is not None
         if RELEASE in self.assets:
             release, new = publishing.publish(self.derivation, warehouse)
+            self.context.log.info(f"Release {release.number} is {'published' if new else 'up to date'}.")
             folder = releases.current_folder(warehouse.folder, self.study.name)
             yield dg.MaterializeResult(
                 asset_key=[self.study.name, RELEASE],

@@ -76,6 +76,8 @@ def study_definitions(project: Project, study: Study, session: Session) -> dg.De
                 if derivation:
                     yield from Run(context, derivation).events()
         except TafelwerkError as error:
+            for line in str(error).splitlines():
+                context.log.error(line)
             raise dg.Failure(str(error), allow_retries=False) from None
 
     job = dg.define_asset_job(

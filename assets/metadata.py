@@ -27,7 +27,9 @@ _COLUMNS = {
 
 def markdown(text: str) -> str:
     """Text that Markdown shows as it is."""
-    return re.sub(r"([\\`*_{}\[\]<>#|~&!$@]|(?<=\w)[:.](?=[/\w])|^\s*[-+=])", r"\\\1", " ".join(text.split()))
+    # Lists of assets show descriptions unrendered, so only what Markdown would act on is escaped.
+    active = r"[\\`*\[\]<>|~&@]|(?<!\w)_|_(?!\w)|__|!(?=\[)|:(?=//)|(?<=www)\.|^[-+=#]|(?<=^\d)[.)]"
+    return re.sub(active, lambda match: "".join(f"\\{each}" for each in match[0]), " ".join(text.split()))
 
 
 def description(node: Source | Step) -> str:

@@ -23,9 +23,12 @@ def deliveries_sensor(
 ) -> dg.SensorDefinition:
     """`loaded` is the signature of the recipes that `studies` were read from."""
 
+    jobs = list(definitions.jobs or ())
+    invalid = sorted({job.name for job in jobs} - {job_name(study.name) for study in studies})
+
     @dg.sensor(
         name="new_deliveries",
-        jobs=list(definitions.jobs or ()),
+        jobs=jobs,
         minimum_interval_seconds=5,
         default_status=dg.DefaultSensorStatus.RUNNING,
         description="Refreshes a study once its deliveries, inputs or recipe have changed and stopped growing.",
@@ -34,7 +37,12 @@ def deliveries_sensor(
         project = Project(root)
         if watching.definitions_signature(project) != loaded:
             return dg.SensorResult(skip_reason="A recipe has changed. Waiting for the code location to be reloaded.")
-        cursor, requests = json.loads(context.cursor or "{}"), []
+        cursor = json.loads(context.cursor or "{}")
+        requests: list[dg.RunRequest] = []
+        # An invalid recipe gets one failed run, so that nobody waits for a refresh in vain.
+        if cursor.get("") != loaded:
+            cursor[""] = loaded
+            requests += [dg.RunRequest(job_name=name) for name in invalid]
         for study in studies:
             signature = watching.study_signature(project, study)
             if cursor.get(study.name, {}).get("signature") != signature:

@@ -2,13 +2,16 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from tafelwerk import watching
@@ -19,6 +22,7 @@ from tafelwerk.store.warehouse import locked
 from .launch import dagster_home
 
 HOST = "127.0.0.1"
+_RUN_LINE = re.compile(r" - [A-Z]+ - \w+ - [0-9a-f-]{36} - (derive_(?P<study>\w+)|\w+__recipe) - (?!op ')(?P<text>.*)")
 #: `dagster dev`, which also stops when its standard input closes: then this process is gone, however it died.
 _DEV = """
 import os, signal, sys, threading, warnings
@@ -58,9 +62,22 @@ def _start(project: Project, home: Path, port: int) -> subprocess.Popen[bytes]:
         cwd=home,
         env={**os.environ, "DAGSTER_HOME": str(home), "TAFELWERK_PROJECT": str(project.root)},
         stdin=subprocess.PIPE,
-        stdout=sys.stderr,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         start_new_session=True,
     )
+
+
+def _relay(output: Iterable[bytes], file: Path, log: Callable[[str], None]) -> None:
+    """Show what the runs have to say, and keep the rest of Dagster's output in a file."""
+    with file.open("wb", buffering=0) as kept:
+        for line in output:
+            if said := _RUN_LINE.search(line.decode(errors="replace")):
+                log(f"{said['study'] or 'recipe'}: {said['text'].strip()}")
+            if b" - DEBUG - " not in line:
+                # Dagster stalls if nobody reads its output, so a full disk must not end this loop.
+                with suppress(OSError):
+                    kept.write(line)
 
 
 def serve(project: Project, port: int, log: Callable[[str], None]) -> None:
@@ -72,6 +89,8 @@ def serve(project: Project, port: int, log: Callable[[str], None]) -> None:
         signal.signal(each, signal.default_int_handler)
     loaded, ready = watching.definitions_signature(project), False
     server = _start(project, home.resolve(), port)
+    relay = threading.Thread(target=_relay, args=(server.stdout, home / "ui.log", log), daemon=True)
+    relay.start()
     try:
         while server.poll() is None:
             time.sleep(1)
@@ -81,8 +100,10 @@ def serve(project: Project, port: int, log: Callable[[str], None]) -> None:
             if ready and edited != loaded and _graphql(port, "mutation { reloadWorkspace { __typename } }"):
                 log("A recipe or method has changed; the assets were reloaded.")
                 loaded = edited
-        raise TafelwerkError("Dagster has stopped. Its reasons are above.")
+        raise TafelwerkError(f"Dagster has stopped. Its reasons are in {home / 'ui.log'}.")
     except KeyboardInterrupt:
         log("Stopping the UI.")
     finally:
-        server.communicate()
+        if server.stdin:
+            server.stdin.close()
+        server.wait()

@@ -23,6 +23,7 @@ from tafelwerk.tables import Table
 from tafelwerk.versions import code_version, digest
 
 Log = Callable[[str], None]
+_DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", ".gz")
 
 
 def source_files(project: Project, study: str, source: Source) -> list[tuple[str, Path]]:
@@ -37,8 +38,7 @@ def node_version(project: Project, node: Source | Step) -> str:
     """A hash of a source's or step's code and parameters."""
     if isinstance(node, Source):
         return digest([code_version(), node.parameters, [settings(part.spec) for part in node.parts]])
-    own = bool(node.declaration.own_file)
-    return digest([code_version(), own and project.own_versions, node.declaration.name, node.sexes, node.parameters])
+    return digest([code_version(), project.versions_for([node]), node.declaration.name, node.sexes, node.parameters])
 
 
 class Derivation:
@@ -52,6 +52,7 @@ class Derivation:
         self.computed: set[str] = set()
         #: Each source's files, fixed at the first look.
         self.inputs: dict[str, Sequence[Delivery]] = {}
+        self.own_versions = project.versions_for([*study.nodes.values(), *study.checks.values()])
         self.outcome = functools.cache(self._outcome)
         self.check = functools.cache(self._check)
         self.plots = functools.cache(self._plots)
@@ -83,7 +84,7 @@ class Derivation:
     def state(self) -> str:
         """A hash of all that the whole study depends on, found without reading any table."""
         inputs = {source.name: self.fingerprint(source.name) for source in self.study.sources}
-        return digest([code_version(), self.project.own_versions, self.study.content, inputs])
+        return digest([code_version(), self.own_versions, self.study.content, inputs])
 
     def _tables(self, step: Step) -> dict[str, Table]:
         outcomes = {name: self.outcome(name) for name in step.inputs}
@@ -99,7 +100,12 @@ class Derivation:
         deliveries = self.deliveries(node)
         cache, rejects = self.warehouse.workspace(self.study.name, node.name) if self.warehouse else (None, None)
         with located(f"{self.study.label}: source '{node.name}'"):
-            outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
+            try:
+                outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
+            except DeliveryError as error:
+                if node.spec.folder and error.name and not error.name.lower().endswith(_DATA_SUFFIXES):
+                    error.args = (f"{error} If it is no delivery, move it out of data/{node.spec.folder}/.",)
+                raise
         readable = Verdict(True, f"Files read: {len(deliveries)}.")
         return replace(outcome, checks=(Check.of(node.name, READABLE, readable), *outcome.checks))
 

@@ -4,12 +4,14 @@ import functools
 import hashlib
 import sys
 import types
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from tafelwerk.errors import TafelwerkError, nearest, users_code
 from tafelwerk.recipe.registry import Registry, built_in, collect
-from tafelwerk.recipe.study import Study, load_study
+from tafelwerk.recipe.sources import Source
+from tafelwerk.recipe.study import Step, Study, load_study
 
 RECIPE = "study.toml"
 
@@ -56,16 +58,21 @@ class Project:
         """The text of each module in methods/, by file name."""
         return {path.name: path.read_bytes() for path in sorted(self.root.glob("methods/[!.]*.py"))}
 
-    @functools.cached_property
-    def own_versions(self) -> dict[str, str]:
-        return {name: hashlib.sha256(text).hexdigest() for name, text in self.own_methods.items()}
+    def versions_for(self, nodes: Iterable[Source | Step]) -> dict[str, str]:
+        """The hash of each module in methods/ that these steps use. All of them, for a method that one imports."""
+        files = {node.declaration.own_file for node in nodes if isinstance(node, Step)}
+        used = {file.name if file.parent == self.root / "methods" else None for file in files if file}
+        return {
+            name: hashlib.sha256(text).hexdigest() for name, text in self.own_methods.items() if used & {name, None}
+        }
 
     @functools.cached_property
     def registry(self) -> Registry:
-        registry = dict(built_in())
+        """A user's own method goes before ours, so that a name we add later breaks no project."""
+        own: Registry = {}
         for name, text in self.own_methods.items():
-            collect(_import(self.root / "methods" / name, text), registry)
-        return registry
+            collect(_import(self.root / "methods" / name, text), own)
+        return {**built_in(), **own}
 
     def choose(self, names: list[str]) -> list[str]:
         """These studies, or all if none is named."""

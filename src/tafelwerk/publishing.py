@@ -82,7 +82,7 @@ def _manifest(derivation: Derivation, number: int) -> Manifest:
             "code_version": code_version(),
             "libraries": library_versions(),
             "recipe": {"name": study.label, "sha256": hashlib.sha256(study.text).hexdigest(), "content": study.content},
-            "methods": derivation.project.own_versions,
+            "methods": derivation.own_versions,
             "inputs": input_records(derivation),
             "steps": [_step_record(derivation, name) for name in study.nodes],
             "checks": [dataclasses.asdict(check) for check in checks],
@@ -101,6 +101,7 @@ def current_release(derivation: Derivation, warehouse: Warehouse) -> Release | N
     name = derivation.study.name
     latest = releases.newest(warehouse.folder, name)
     if latest and warehouse.note(name, RELEASE, derivation.state()) == _identity(latest.manifest):
+        latest.verify()
         releases.make_current(warehouse.folder, latest)
         return latest
     return None
@@ -110,6 +111,8 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
     """Bring the whole study up to date, and release it unless nothing changed. Says whether the release is new."""
     study = derivation.study
     latest = releases.newest(warehouse.folder, study.name)
+    if latest:
+        latest.verify()
     manifest = _manifest(derivation, latest.number + 1 if latest else 1)
     if latest and _identity(latest.manifest) == _identity(manifest):
         release = latest
@@ -124,7 +127,7 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
         plots = {name: derivation.plots(name) for name in (*study.nodes, RELEASE)}
         contents = {
             **{f"{name}.parquet": as_parquet(table, lineage_of(manifest, name)) for name, table in tables.items()},
-            **{f"methods/{name}": text for name, text in derivation.project.own_methods.items()},
+            **{f"methods/{name}": derivation.project.own_methods[name] for name in derivation.own_versions},
             RECIPE: study.text,
         }
         contents[REPORT] = render(study, outcomes, manifest, plots, contents)

@@ -88,7 +88,14 @@ def test_a_life_of_runs(tmp_path):
         assert last_check(instance, "release", "drift").metadata["offending"].records
 
     diff = tafelwerk("diff", "study", cwd=root).stdout
-    for line in ("two.csv: added", "one.csv: removed", "life expectancy at 40", "annuity at 65", "term premium"):
+    for line in (
+        "two.csv: added",
+        "one.csv: removed",
+        "experience, deaths: ",
+        "life expectancy at 40",
+        "annuity at 65",
+        "term premium",
+    ):
         assert line in diff
     old, new = (read_table(root / f"warehouse/releases/study/000{n}/second_order.parquet").at([55])[0] for n in (1, 2))
     assert ["55", f"{old:.6g}", f"{new:.6g}", f"{new / old - 1:+.2%}"] in [line.split() for line in diff.splitlines()]

@@ -138,6 +138,12 @@ def test_a_users_method_that_goes_wrong(tmp_path, returned, message):
     assert message in str(error.value)
 
 
+def test_a_users_method_goes_before_a_built_in_one(tmp_path):
+    (tmp_path / "methods").mkdir()
+    (tmp_path / "methods" / "mine.py").write_text(OWN.replace("scaled_by_me", "close"))
+    assert study(tmp_path, SOURCE + CLOSE + "factor = 0.25").outcome("closed").table.ages[-1] == 64
+
+
 def test_a_fault_in_a_users_module_names_its_line(tmp_path):
     (tmp_path / "methods").mkdir()
     (tmp_path / "methods" / "mine.py").write_text("x = 1\nimport no_such_package\n")

@@ -159,6 +159,36 @@ def test_damaged_current_tables_are_restored_and_a_damaged_release_is_reported(r
         refresh(root)
 
 
+@pytest.mark.parametrize("lost", ["releases/study/0002", "releases"])
+def test_the_last_copy_of_a_lost_release_is_not_overwritten(root, lost):
+    deliver(root, "two.csv", cells(2))
+    refresh(root)
+    before = snapshot(current(root))
+    shutil.rmtree(root / "warehouse" / lost)
+    deliver(root, "three.csv", cells(3))
+    with pytest.raises(TafelwerkError, match="holds release 2"):
+        refresh(root)
+    assert snapshot(current(root)) == before
+
+
+def test_a_release_that_lacks_a_file_is_not_called_up_to_date(root):
+    (root / "warehouse/releases/study/0001/first_order.parquet").unlink()
+    with pytest.raises(TafelwerkError, match="missing or was altered"):
+        refresh(root)
+
+
+def test_a_method_that_the_study_does_not_use_makes_no_release(root):
+    (root / "methods").mkdir()
+    (root / "methods" / "other.py").write_text("UNUSED = 1")
+    assert outcome(root) == (1, set())
+
+
+def test_a_stray_file_is_to_be_moved(root):
+    deliver(root, "readme.txt", "Please find the data attached.")
+    with pytest.raises(TafelwerkError, match="move it out of data/cells/"):
+        refresh(root)
+
+
 def test_a_newer_format_is_refused(root):
     (root / "warehouse" / "format.json").write_text('{"format_version": 2}')
     with pytest.raises(TafelwerkError, match=r"format version 2.*Upgrade Tafelwerk"):

@@ -7,6 +7,7 @@ import sys
 import time
 
 import dagster as dg
+import pytest
 from browser import chromium_page
 from small_project import RECIPE, cells, deliver, start
 from support import tafelwerk, write_study
@@ -44,7 +45,7 @@ def test_the_ui_materialises_on_a_click_and_refreshes_on_a_delivery(tmp_path):
         page.set_default_timeout(PATIENCE * 1000)
         assert tafelwerk("run", "study", cwd=root).returncode == 0
         command = [sys.executable, "-m", "tafelwerk", "ui", "--port", str(port)]
-        ui = subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True)
+        ui = subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
         try:
             assert ui.stdout.readline() == f"The UI is at {site}\n"
             deliver(root, "two.csv", cells(2))
@@ -69,7 +70,8 @@ def test_the_ui_materialises_on_a_click_and_refreshes_on_a_delivery(tmp_path):
             assert all(url.startswith((site, "data:", "blob:")) for url in page.requested)
         finally:
             ui.terminate()
-            ui.communicate(timeout=PATIENCE)
+            _, terminal = ui.communicate(timeout=PATIENCE)
+    assert "study: Release 2 is published." in terminal and "DEBUG" not in terminal
     assert not listening(port)
     assert ui.returncode == 0 or os.name != "posix"
 
@@ -97,6 +99,16 @@ def test_the_sensor_waits_until_a_file_has_stopped_growing(tmp_path, monkeypatch
     deliver(tmp_path, "three.csv", "".join(cells(3).splitlines(keepends=True)[:9]))
     job = definitions.resolve_job_def(request.job_name)
     assert job.execute_in_process(tags=request.tags).get_asset_materialization_events() == []
+
+
+def test_an_invalid_recipe_gets_one_failed_run(tmp_path):
+    definitions = build_definitions(start(tmp_path, RECIPE.replace("crude_rates", "crude_rate")))
+    tick = definitions.resolve_sensor_def("new_deliveries")
+    first = tick(dg.build_sensor_context())
+    assert not tick(dg.build_sensor_context(cursor=first.cursor)).run_requests
+    (request,) = first.run_requests
+    with pytest.raises(dg.Failure, match="Did you mean 'crude_rates'"):
+        definitions.resolve_job_def(request.job_name).execute_in_process()
 
 
 def test_a_port_in_use_is_refused(tmp_path):

@@ -123,6 +123,11 @@ def test_half_a_year_without_deaths_warns(tmp_path):
     assert "deaths_fully_reported" in warnings(company(tmp_path))
 
 
+def test_adverse_selection_warns(tmp_path):
+    simulate(tmp_path, "policies = 50_000", "selection = [3, 3]")
+    assert "selection_lowers" in warnings(company(tmp_path))
+
+
 @pytest.mark.public_data
 def test_a_real_portfolio_needs_only_its_period_and_its_word_for_death(tmp_path):
     (tmp_path / "data" / "policies").mkdir(parents=True)
@@ -130,6 +135,7 @@ def test_a_real_portfolio_needs_only_its_period_and_its_word_for_death(tmp_path)
     study = company(
         tmp_path, ("start = 2015", "start = 1996"), ("end = 2024", "end = 2007"), ('"death"]', '"deceased"]')
     )
-    assert warnings(study) == set()
+    # Half of its entry dates are the start of observation, so the early policy years are not select at all.
+    assert "selection_lowers" in warnings(study)
     assert study.outcome("experience").findings["deaths"] == 4335
     assert_whole_tables(study, "mf")

@@ -43,6 +43,8 @@ def _lines(changes: Mapping[str, Any], old: Mapping[str, "Table"], new: Mapping[
     yield "\nInputs" + ("" if changes["inputs"] else ": unchanged")
     for file in changes["inputs"]:
         yield f"  {file['name']}: {file['change']}"
+    for volume in changes["volumes"]:
+        yield "  {source}, {figure}: {before:,.0f} -> {after:,.0f}".format_map(volume)
     yield "\nRecipe and code" + ("" if changes["settings"] else ": unchanged")
     for setting in changes["settings"]:
         yield f"  {setting['key']}: " + " -> ".join(

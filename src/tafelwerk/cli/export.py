@@ -45,6 +45,9 @@ def export(
 
     found = releases.release(for_reading(project, say), study, release)
     contents = exports.exported(found, chosen, out, one_file=bool(named), names=tables or (), german=german, log=say)
+    replaced = [path for path in contents if path.exists()]
     exports.write(contents)
+    for path in replaced:
+        say(f"Replaced {path}.")
     say(f"{study}: exported release {found.number}.")
     print("\n".join(map(str, contents)))

@@ -1,6 +1,9 @@
 """`tafelwerk init`."""
 
 import importlib.resources
+import os
+import shlex
+import subprocess
 import tomllib
 from pathlib import Path
 from typing import Annotated
@@ -57,4 +60,5 @@ def init(
     for name in names:
         print(f"Study {name}: {folder / 'pipelines' / name / 'study.toml'}")
         _simulate(examples[name] / "simulate.toml", folder / "data")
-    print(f"Next: tafelwerk run --project {folder}")
+    quoted = subprocess.list2cmdline([str(folder)]) if os.name == "nt" else shlex.quote(str(folder))
+    print(f"Next: tafelwerk run --project {quoted}")

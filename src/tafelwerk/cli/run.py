@@ -50,6 +50,7 @@ def run(
 ) -> None:
     """Bring studies up to date through Dagster, and publish those that pass their blocking checks."""
     from tafelwerk.project import Project
+    from tafelwerk.store import releases
 
     machine.use(memory_limit, threads, scheduler)
     folder = Project(project)
@@ -60,6 +61,11 @@ def run(
         except TafelwerkError as error:
             say(f"Error: {error}")
             failed.append(name)
+        except KeyboardInterrupt:
+            say(f"Interrupted during {name}. No release is half written; run again to see where it stands.")
+            raise
+    for orphan in sorted(set(releases.studies(folder.warehouse)) - set(folder.studies)):
+        say(f"Warning: warehouse/tables/{orphan} is no longer refreshed, since pipelines/{orphan} is gone.")
     if failed:
         say(f"Not refreshed: {', '.join(failed)}. Earlier releases are untouched.")
         raise typer.Exit(1)

@@ -118,6 +118,8 @@ def method(
         checks: The checks whose verdicts it returns.
         formula: The formula in plain text, for the report and the reference.
     """
+    if callable(output):
+        raise TypeError('@method needs the kind of table that it returns, as in @method("period")')
     if output != SAME and output not in KINDS:
         raise TafelwerkError(f"'{output}' is no kind of table. {nearest(output, KINDS)}")
     return _declare(role="method", output=output, per_sex=per_sex, checks=tuple(checks), formula=formula)

@@ -297,7 +297,9 @@ def _parse_toml(text: bytes) -> dict[str, Any]:
         line = text.count(b"\n", 0, error.start) + 1
         raise TafelwerkError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise TafelwerkError(f"this is not valid TOML: {error}.") from None
+        raise TafelwerkError(
+            f"this is not valid TOML: {error}. Write text in quotes, numbers as 0.5 and dates as 2015-12-31."
+        ) from None
 
 
 def load_study(path: Path, registry: Registry, *, name: str = "", label: str = "") -> Study:

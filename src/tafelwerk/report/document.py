@@ -131,7 +131,10 @@ def render(
             warnings=[check for check in checks if not check.passed],
             drift=[check for check in checks if check.table == RELEASE],
             margins=summary.margins(study, outcomes),
-            volumes={each.name: summary.volume(outcomes[each.name]) for each in data},
+            volumes={
+                each.name: summary.volume(outcomes[each.name]) + summary.parts_used(study, outcomes, each.name)
+                for each in data
+            },
             shift_errors={table.name: summary.shift_error(outcomes[table.name]) for table in published},
             unlisted=[table.name for table in published if table.kind in _UNLISTED],
             pooled={name: summary.pooled_policy_year(study, outcomes, name) for name in study.nodes},

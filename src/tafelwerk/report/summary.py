@@ -5,6 +5,7 @@ from typing import Any
 
 from tafelwerk.recipe.evaluate import SEX_NAMES
 from tafelwerk.recipe.outcome import Outcome
+from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.recipe.study import Step, Study
 from tafelwerk.report import wording
 from tafelwerk.report.grids import Grid
@@ -41,9 +42,9 @@ def margins(study: Study, outcomes: Mapping[str, Outcome]) -> dict[str, list[str
 
 def volume(outcome: Outcome) -> str:
     """How much experience a source holds, and what was left out of it."""
-    frame, found = outcome.table.frame, outcome.findings
     if outcome.table.kind != "experience":
         return ""
+    frame, found = counted_once(outcome.table).frame, outcome.findings
     text = f"{frame['exposure'].sum():,.0f} years of exposure and {frame['deaths'].sum():,.0f} deaths"
     if "records" not in found:
         return f"{text}."
@@ -51,6 +52,17 @@ def volume(outcome: Outcome) -> str:
     if not found["rejected"]:
         return f"{text}none rejected."
     return f"{text}{found['rejected']:,} rejected; deaths among these: {found['rejected_deaths']:,}."
+
+
+def parts_used(study: Study, outcomes: Mapping[str, Outcome], source: str) -> str:
+    """How much of a source's experience each step keeps that chooses among it."""
+    parts = [
+        f"The step {name} keeps {volume(outcomes[name])}"
+        for name, node in study.nodes.items()
+        if isinstance(node, Step) and node.kind == "experience" and node.inputs == (source,)
+        if node.parameters.get("where")
+    ]
+    return "".join(f" {part}" for part in parts)
 
 
 def shift_error(outcome: Outcome) -> str:

@@ -51,6 +51,17 @@ def _setting_changes(before: Record, after: Record) -> list[Record]:
     return [{"key": k, "before": old.get(k), "after": new.get(k)} for k in {**old, **new} if old.get(k) != new.get(k)]
 
 
+def _volume_changes(before: Record, after: Record) -> list[Record]:
+    """How the records, exposure and deaths of each source have moved."""
+    old, new = ({s["name"]: s["findings"] for s in each["steps"] if "source" in s} for each in (before, after))
+    return [
+        {"source": name, "figure": figure, "before": old[name][figure], "after": found[figure]}
+        for name, found in new.items()
+        for figure in ("records", "exposure", "deaths")
+        if figure in found and old.get(name, {}).get(figure, found[figure]) != found[figure]
+    ]
+
+
 def side_by_side(before: Table, after: Table) -> pl.DataFrame | None:
     """The keys, `before`, `after` and the relative `change` of the kind's value; None if the tables do not match."""
     values = KINDS[after.kind].values
@@ -153,6 +164,7 @@ def compare(
         "since": before["release"],
         "interest": drift.interest,
         "inputs": input_changes(before["inputs"], after["inputs"]),
+        "volumes": _volume_changes(before, after),
         "settings": _setting_changes(before, after),
         "tables": {
             name: _table_change(old_tables.get(name), new_tables.get(name), drift)

@@ -34,6 +34,10 @@ class Release:
             raise TafelwerkError(f"{path} is missing or was altered after its release. Restore it from a backup.")
         return content
 
+    def verify(self) -> None:
+        for name in self.manifest["files"]:
+            self.read(name)
+
     def table(self, name: str) -> Table:
         self.read(f"{name}.parquet")
         return read_table(self.folder / f"{name}.parquet")
@@ -78,13 +82,29 @@ def release(warehouse: Path, study: str, number: int | None = None) -> Release:
     return Release(number, path.parent, manifest)
 
 
+def _refuse_lost_release(warehouse: Path, study: str) -> None:
+    """The current tables may be the last copy of a release, and its number must not be given twice."""
+    folder = current_folder(warehouse, study)
+    try:
+        number = int(json.loads((folder / MANIFEST).read_bytes())["release"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return
+    if number > max(numbers(warehouse, study), default=0):
+        raise TafelwerkError(
+            f"{folder} holds release {number}, but {_folder(warehouse, study, number)} is missing. Restore that from a "
+            f"backup. Or move {folder} elsewhere to go on without it; its number is then given anew."
+        )
+
+
 def newest(warehouse: Path, study: str) -> Release | None:
+    _refuse_lost_release(warehouse, study)
     return release(warehouse, study) if numbers(warehouse, study) else None
 
 
 def make_current(warehouse: Path, latest: Release) -> bool:
     """Bring the study's current folder into line with this release. Says whether anything had to change."""
     study = latest.manifest["study"]
+    _refuse_lost_release(warehouse, study)
     folder = current_folder(warehouse, study)
     wanted = {name: sha256 for name, sha256 in latest.manifest["files"].items() if name.endswith((".parquet", ".html"))}
 

@@ -17,7 +17,7 @@ from tafelwerk.recipe.steps.experience import Observed, chosen, pooled_policy_ye
 from tafelwerk.recipe.steps.trend import series_rates
 from tafelwerk.recipe.steps.unisex import counted_once
 from tafelwerk.recipe.types import Experience, Level, NonNegative, Period, Positive, Where
-from tafelwerk.results import Result, Verdict
+from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import KINDS, Table
 
 _FIGURES = ("exposure", "deaths", "expected", "ratio", "ratio_lower", "ratio_upper")
@@ -218,7 +218,12 @@ def _labels(levels: Table, over: str) -> tuple[pl.DataFrame, pl.Series]:
     return series_of(levels.frame, [*others, *(f"{key}_to" for key in others if f"{key}_to" in levels.frame.columns)])
 
 
-@method("values", per_sex=False, formula="factor(k) = ratio(policy year k) / ratio(ultimate policy years)")
+@method(
+    "values",
+    per_sex=False,
+    checks=[CheckSpec("selection_lowers", "No select year has clearly higher mortality than the ultimate years.")],
+    formula="factor(k) = ratio(policy year k) / ratio(ultimate policy years)",
+)
 def selection_factors(input: Levels, level: Level = 0.95) -> Result:
     """Each policy year's mortality as a share of the ultimate mortality, with confidence bounds.
 
@@ -232,14 +237,22 @@ def selection_factors(input: Levels, level: Level = 0.95) -> Result:
     _, series = _labels(input, "policy_year")
     levels = input.frame.select("policy_year", "deaths", "expected", "ratio").with_columns(series=series)
     ultimate = levels["policy_year"].max()
-    factors = db.query(
-        "studies/selection_factors",
-        {"levels": levels.with_row_index("position")},
-        ultimate=ultimate,
-        z=two_sided(level),
-    )
-    kept = input.frame.columns[: input.frame.columns.index("exposure")]
-    return Result(input.frame[:, kept].hstack(factors), {"ultimate_from_policy_year": ultimate}, keys=input.keys)
+    kept = input.frame[:, input.frame.columns[: input.frame.columns.index("exposure")]]
+
+    def factors(confidence: float) -> pl.DataFrame:
+        frames = {"levels": levels.with_row_index("position")}
+        return kept.hstack(db.query("studies/selection_factors", frames, ultimate=ultimate, z=two_sided(confidence)))
+
+    # Ten factors or so are tested at once, hence the high level.
+    adverse = factors(0.999).filter(pl.col("factor_lower") > 1).drop("withheld")
+    message = "No factor lies above 1 at 99.9 % confidence."
+    if adverse.height:
+        message = (
+            f"Factors above 1 at 99.9 % confidence: {adverse.height}. A table from the ultimate years alone is too low "
+            "for these policies. Make sure that the entry dates are the policies' starts, or count all policy years."
+        )
+    verdicts = {"selection_lowers": Verdict(adverse.is_empty(), message, adverse.to_dicts())}
+    return Result(factors(level), {"ultimate_from_policy_year": ultimate}, verdicts, keys=input.keys)
 
 
 def _spread(levels: pl.DataFrame) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 import scipy
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import margins
@@ -19,8 +19,14 @@ from tafelwerk.recipe.types import Age, Ages, Level, Lives, Margin, NonNegative,
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 
-#: The bound catches 10 meant as per cent.
-Share = Annotated[float, Field(ge=0, le=1)]
+
+def _fraction(margin: float) -> float:
+    if not 0 <= margin <= 1:
+        raise ValueError("a margin is a fraction from 0 to 1, such as 0.1 for 10 %")
+    return margin
+
+
+Share = Annotated[float, AfterValidator(_fraction)]
 
 
 def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> Floats:
