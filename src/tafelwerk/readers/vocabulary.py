@@ -14,6 +14,8 @@ RECORD_ROLES = {
     "policy_id": "id, policy, policy number, policy no, policy num, pol num, pol no, pol id, contract id, "
     "contract number, Police, Polizze, Policennummer, Policennr, Police Nr, Polizzennummer, Vertrag, Vertragsnummer, "
     "Vertragsnr, Vertrags ID, Versicherungsnummer, Versicherungsscheinnummer, VSNR, VNR, numéro de police, "
+    "Vers Nr, Vers Nummer, Versicherungsnr, Versicherungsscheinnr, Vers Schein Nr, VS Nummer, Vertr Nr, Polizzennr, "
+    "Polizze Nr, Pol Nr, policy nr, policy ref, policy reference, contract no, contract nr, "
     "numéro de contrat, no police, no contrat, num contrat, contrat, identifiant",
     "sex": _SEX,
     "birth_date": "date of birth, dob, birth, born, birthday, Geburtsdatum, Geb Datum, Geb Dat, Geburtstag, Geburt, "
