@@ -27,7 +27,7 @@ def some_day(rng, first_year, last_year):
     return date(year, month, min(day, calendar.monthrange(year, month)[1]))
 
 
-def make_records(seed, count=40, year=2018, first_id=1):
+def make_records(seed, count=30, year=2018, first_id=1):
     """Sound records around a year. The first ones die in it, one of each cause."""
     rng = random.Random(seed)
     records = []

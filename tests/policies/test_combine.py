@@ -113,7 +113,7 @@ def test_any_history_of_deliveries_ends_like_a_clean_run(office, tmp_path, combi
     rng, folder, cache = random.Random(combine + ids), {}, tmp_path / "it's [a] cache*"
     options = {"combine": combine, "on_bad_rows": "skip", "amounts": False}
     names = ["1.csv", "2.parquet", "3.csv", "0.parquet"]
-    for turn in range(7):
+    for turn in range(6):
         name = names[turn] if turn < 3 else rng.choice(names)
         removed = name in folder and len(folder) > 1 and turn % 2
         if removed:

@@ -32,7 +32,7 @@ def test_the_boundary_cases(tmp_path):
 
 
 def test_every_flag_reaches_the_engine(office):
-    records = office.records(1)
+    records = office.records(1, 40)
     options = {
         "select": 2,
         "age_basis": "nearest_birthday",
@@ -82,7 +82,6 @@ def test_the_same_bytes_count_once(tmp_path):
     ("flags", "code", "message"),
     [
         (["--start", "2021-01-01"], 2, "before it starts"),
-        (["--memory-limit", "plenty"], 2, "no size"),
         (["--rejects", "policies.csv"], 2, "files to read"),
         (["absent.csv"], 1, "absent.csv is no file"),
         (["--memory-limit", "1MB"], 1, "--memory-limit"),

@@ -60,7 +60,7 @@ def test_splitting_the_period_or_the_file_changes_no_cell(office, seed):
 
 
 def test_cutting_policies_into_spells_changes_no_cell(office):
-    records = [record | {"policy_start": record["entry_date"]} for record in office.records(5)]
+    records = [record | {"policy_start": record["entry_date"]} for record in office.records(5, 40)]
     spells = []
     for record in records:
         cut = record["entry_date"] + timedelta(400)

@@ -48,7 +48,7 @@ def test_what_exceeds_the_memory_spills_into_the_scratch_folder(monkeypatch, tmp
 def test_work_cut_into_pieces_for_lack_of_memory_gives_the_same(office, monkeypatch, combine):
     files = [
         office.deliver(
-            [r | {"policy_id": f"P{r['policy_id']}"} for r in office.records(n, first_id=20 * n)], f"{n}.csv"
+            [r | {"policy_id": f"P{r['policy_id']}"} for r in office.records(n, 40, first_id=20 * n)], f"{n}.csv"
         )
         for n in range(2)
     ]

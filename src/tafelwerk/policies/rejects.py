@@ -38,9 +38,15 @@ _CURES = {
     "missing or unreadable amount": "--no-amounts ignores that column",
     "amount out of range": f"it must be at least 0 and under {LARGEST_AMOUNT:,}",
     f"older than {OLDEST} at exit": "for no exit, leave the cell blank or write 9999-12-31",
-    "overlaps another record of the policy": "for repeated extracts see --combine latest, "
-    "for spells that meet on one day --exit-day uncovered",
+    "overlaps another record of the policy": "for spells that meet on one day see --exit-day uncovered, "
+    'recipe: exit_day = "uncovered"',
 }
+_MEND_OR_SKIP = 'Mend them, or leave them out with --on-bad-rows skip (recipe: on_bad_rows = "skip").'
+# Skipping would keep the older record, and lose the deaths that the newer one reports.
+_ACROSS_FILES = (
+    "If the files are extracts of one portfolio, let the later one win with --combine latest "
+    '(recipe: combine = "latest"). If they hold different policies, make the policy numbers differ.'
+)
 
 
 def spreadsheet_safe(cell: object) -> object:
@@ -68,7 +74,7 @@ def by_rule(total: Tally) -> str:
 
 def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, records: int) -> DeliveryError:
     """The error for bad records: a few under each rule, and the counts."""
-    lines, blamed = [], []
+    lines, blamed, across_files = [], [], False
     for position, numbers in workspace.rows(workspace.sql("bad_examples", each=EXAMPLES_PER_RULE)):
         file = files[position]
 
@@ -83,13 +89,14 @@ def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, records
             lines.append(f"  {file.delivery.name}, line {line}, column {header}, value {value[:60]!r}: {reason}")
             # Of two files with the same policy, the later one brought the trouble.
             blamed.append(max(position, other or 0))
+            across_files |= other not in (None, position)
     count = total.bad.records
     return DeliveryError(
         f"{count:,} of {records:,} records {'is' if count == 1 else 'are'} bad"
         + (", among them:\n" if count > len(lines) else ":\n")
         + "\n".join(lines)
         + f"\nBy rule:\n{by_rule(total)}\n"
-        + 'Mend them, or leave them out with --on-bad-rows skip (recipe: on_bad_rows = "skip").',
+        + (_ACROSS_FILES if across_files else _MEND_OR_SKIP),
         files[min(blamed)].delivery.name,
     )
 

@@ -16,14 +16,13 @@ from typing import Any, Literal
 import duckdb
 
 from tafelwerk import db
-from tafelwerk.delivery import Delivery, DeliveryError
+from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.policies import cells, checks, combine, rejects
-from tafelwerk.policies.load import Loaded, Part, load
+from tafelwerk.policies import cells, checks, combine, doubts, refusals, rejects
+from tafelwerk.policies.load import Loaded, load
 from tafelwerk.policies.options import PolicyOptions
-from tafelwerk.policies.tally import Tally, listing, tally
+from tafelwerk.policies.tally import Tally, listing, showable, tally
 from tafelwerk.policies.workspace import Log, Workspace
-from tafelwerk.readers.vocabulary import fold
 from tafelwerk.results import Verdict
 
 Combine = Literal["append", "latest"]
@@ -121,12 +120,14 @@ def _study(
 ) -> Experience:
     options, log = workspace.options, workspace.log
     files = _load(workspace, deliveries)
-    amounts = _agree(files, options, how, personal)
-    parts = [file.part for file in files]
+    amounts = refusals.agree(files, options, how, personal)
+    parts = delivered = [file.part for file in files]
+    tallies = file_tallies = list(workspace.map(tally, [(part,) for part in parts]))
+    refusals.refuse_empty_files(files, file_tallies)
     if how == "latest":
         parts = combine.latest(workspace, parts)
+        tallies = list(workspace.map(tally, [(part,) for part in parts]))
 
-    tallies = list(workspace.map(tally, [(part,) for part in parts]))
     records = Tally.of(tallies)
     spells = combine.later_spells(workspace, parts, tallies)
     spell_tallies = list(workspace.map(tally, [(part,) for part in spells]))
@@ -143,7 +144,15 @@ def _study(
         if options.on_bad_rows == "fail":
             raise rejects.refusal(workspace, files, bad, records.records)
         log(f"Left out {bad.records:,} of {records.records:,} records:\n{rejects.by_rule(bad)}")
-    _refuse_the_empty(workspace, files, parts, records)
+    refusals.refuse_the_empty(workspace, files, parts, records, Tally.of(file_tallies))
+    log(
+        f"Statuses that count as death: {listing(records.dead.by('status'))}. "
+        f"As no death: {listing(records.alive.by('status'))}."
+    )
+    notes = list(dict.fromkeys(note for file in files for note in file.notes))
+    if unnumbered := "policy_id" not in files[0].columns:
+        notes.append("There is no column for policy_id, so repeated policies cannot be found.")
+        log(notes[-1])
     if repeats.sound.records and "policy_year" in options.by and any("policy_start" not in f.columns for f in files):
         log(
             f"{repeats.sound.records:,} records are later spells of their policy. Their policy years count from "
@@ -167,14 +176,24 @@ def _study(
         "rejected": bad.records,
         "rejected_deaths": bad.dead.records,
         "rejected_by_rule": bad.by("rule"),
-        "statuses": dict(list(records.by("status").items())[:20]),
+        "statuses": showable(records.by("status")),
         "exposure": total("days") / 365.25,
         "deaths": total("deaths"),
-        "notes": list(dict.fromkeys(note for file in files for note in file.notes)),
+        "notes": notes,
     }
-    verdicts = {"rejects": checks.rejects(records, bad), "exits_dated": checks.exits_dated(records.sound)}
-    if how == "append" and len(files) > 1:
-        verdicts["deaths_in_every_file"] = checks.deaths_in_every_file([part.name for part in parts], tallies)
+    verdicts = {
+        "rejects": checks.rejects(records, bad),
+        "exits_dated": checks.exits_dated(records.sound),
+        "death_codes": checks.death_codes(records, options),
+    }
+    if "policy_year" in options.by:
+        verdicts["entries_spread"] = doubts.entries_spread(workspace, delivered, file_tallies)
+    if len(files) > 1:
+        verdicts["deaths_in_every_file"] = checks.deaths_in_every_file([p.name for p in delivered], file_tallies)
+        if how == "latest":
+            verdicts["deaths_stand"] = doubts.deaths_stand(workspace, delivered, parts)
+        elif unnumbered:
+            verdicts["files_differ"] = doubts.files_differ(workspace, delivered, records.records)
     return Experience(columns, rows, findings, verdicts)
 
 
@@ -191,70 +210,3 @@ def _load(workspace: Workspace, deliveries: Sequence[Delivery]) -> list[Loaded]:
             for note in file.notes:
                 workspace.log(f"  {note}")
     return files
-
-
-def _agree(files: Sequence[Loaded], options: PolicyOptions, how: Combine, personal: bool) -> bool:
-    """Whether there are amounts. Refuses files that cannot be combined."""
-    cures = {
-        "amount": "Add or map the column, or ignore amounts with --no-amounts (recipe: amounts = false).",
-        "policy_id": "Add or map the column: without it a policy in two files would count twice.",
-    }
-    for role, cure in cures.items():
-        having = [file.delivery.name for file in files if role in file.columns]
-        lacking = [file.delivery.name for file in files if role not in file.columns]
-        if having and lacking:
-            raise DeliveryError(f"{lacking[0]} has no column for {role}, but {having[0]} has. {cure}", lacking[0])
-    if how == "latest" and len(files) > 1 and "policy_id" not in files[0].columns:
-        raise TafelwerkError(
-            "Combining by `latest` needs a column for policy_id, to tell which records replace which. "
-            f"{files[0].delivery.name} has: {', '.join(files[0].headers)}."
-        )
-    for file in files:
-        identifying = {file.columns.get(role) for role in ("policy_id", "birth_date")}
-        for name in options.dimensions:
-            if not personal and file.columns[name] in identifying:
-                raise TafelwerkError(f"`by` cannot hold {name}: a study's tables must not identify anyone.")
-    return options.amounts and "amount" in files[0].columns
-
-
-def _refuse_the_empty(workspace: Workspace, files: Sequence[Loaded], parts: Sequence[Part], records: Tally) -> None:
-    """A study without lives, or a code that matches nothing, is a mistake and not a result."""
-    options = workspace.options
-    where = files[0].delivery.name if len(files) == 1 else f"the {len(files)} files"
-    culprit = files[0].delivery.name if len(files) == 1 else ""
-
-    def refuse(message: str) -> TafelwerkError:
-        return DeliveryError(message, culprit) if culprit else TafelwerkError(message)
-
-    if not records.sound.records:
-        raise refuse(f"There is no {'sound ' if records.records else ''}record in {where}.")
-    if not records.sound.observed:
-        [(first, last)] = workspace.rows(workspace.sql("extent", records=workspace.union(p.relation for p in parts)))
-        raise refuse(
-            f"No record in {where} lies in the study period {options.start} to {options.end}. "
-            f"The records run from {first} {f'to {last}' if last else 'on'}. Check the period and the date format."
-        )
-    for codes, found, what, cure in (
-        (options.death, records.by("status"), "record has the status", "--death VALUE (recipe: death)"),
-        (options.causes, records.dead.by("cause"), "death has the cause", "--cause (recipe: causes)"),
-        (
-            options.exclude_causes,
-            records.dead.by("cause"),
-            "death has the cause",
-            "--exclude-cause (recipe: exclude_causes)",
-        ),
-    ):
-        if unmatched := [code for code in codes if code.lower() not in {value.lower() for value in found}]:
-            raise refuse(
-                f"In {where}, no {what} '{unmatched[0]}'. The values found are: {listing(found)}. "
-                f"Name the right ones with {cure}."
-            )
-        # Codes of digits or signs, such as 1 and -1, differ by design.
-        words = {fold(code): code for code in codes if any(map(str.isalpha, code))}
-        for value in found:
-            if fold(value) in words and value.lower() not in map(str.lower, codes):
-                raise refuse(
-                    f"In {where}, a {what} '{value}' ({found[value]:,} in all), "
-                    f"which is almost '{words[fold(value)]}'. "
-                    f"Mend it, or name it too with {cure}."
-                )

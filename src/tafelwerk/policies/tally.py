@@ -14,6 +14,8 @@ from tafelwerk.policies.load import Part
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.record_files import damaged
 
+MOST_CODES = 40
+
 
 class Kind(NamedTuple):
     """A row of sql/policies/tally.sql."""
@@ -73,6 +75,10 @@ class Tally:
         return self.where(lambda kind: kind.died)
 
     @property
+    def alive(self) -> Tally:
+        return self.where(lambda kind: not kind.died)
+
+    @property
     def keys(self) -> list[int]:
         """Policy keys that include the lowest and the highest."""
         return [key for kind in self.kinds for key in (kind.lowest_key, kind.highest_key) if key is not None]
@@ -90,7 +96,14 @@ def tally(workspace: Workspace, part: Part) -> Tally:
     return Tally(tuple(map(Kind._make, workspace.remember("tally", part.key, count))))
 
 
-def listing(counts: dict[str, int], most: int = 20) -> str:
-    """Values with their counts, for a message."""
-    shown = [f"'{value}' ({count:,})" for value, count in list(counts.items())[:most]]
-    return ", ".join(shown) + (f" and {len(counts) - most:,} more" if len(counts) > most else "") or "none"
+def showable(counts: dict[str, int]) -> dict[str, int]:
+    """Codes with their counts; or nothing if they are too many for codes, and may be names or policy numbers."""
+    too_many = len(counts) > MOST_CODES or len(counts) > max(5, sum(counts.values()) // 2)
+    return {} if too_many else counts
+
+
+def listing(counts: dict[str, int]) -> str:
+    """Codes with their counts, for a message."""
+    if counts and not showable(counts):
+        return f"{len(counts):,} different ones, too many to show (is that the right column?)"
+    return ", ".join(f"'{value}' ({count:,})" for value, count in counts.items()) or "none"
