@@ -92,3 +92,6 @@ def test_errors_do_not_list_peoples_data(office):
     with pytest.raises(TafelwerkError, match="looks like a record") as error:
         office.study(file, header_row=1)
     assert "Name0" not in str(error.value)
+    with pytest.raises(TafelwerkError, match="looks like data") as error:
+        office.study(file, header_row=1, columns={"status": "x"})
+    assert "Name0" not in str(error.value)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import itertools
 import json
-import re
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,13 +17,12 @@ from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.workspace import Workspace, replacing
 from tafelwerk.readers.records import RecordScan, with_records
+from tafelwerk.readers.vocabulary import looks_like_a_record
 
 T = TypeVar("T")
 
 #: Amounts stay below this, so that sums of their squares in cents fit into 128 bits.
 LARGEST_AMOUNT = 10**12
-#: A date or a long number. A row that has one is not shown as headers, since it may be someone's record.
-_LIKE_DATA = re.compile(r"\d{1,4}[-./ ]?\w{1,9}[-./ ]\d{2,4}([ T][\d:.]+)?|\d{5,}(\.0)?")
 
 
 @dataclass(frozen=True)
@@ -157,7 +155,7 @@ def _roles(scan: RecordScan, options: PolicyOptions, name: str) -> dict[str, str
     if not options.amounts:
         typed.pop("amount", None)
     if missing := [role for role in needed if role not in typed]:
-        if any(map(_LIKE_DATA.fullmatch, scan.headers)):
+        if looks_like_a_record(scan.headers):
             raise TafelwerkError(
                 f"{name} has no column for {', '.join(missing)}, and the row taken for its header looks like a record. "
                 "Add a row that names the columns, or point to it with --header-row (recipe: header_row)."

@@ -216,13 +216,19 @@ def find_header(wanted: str, headers: Sequence[str]) -> list[int]:
     return exact or [i for i, header in enumerate(headers) if fold(header) and fold(header) == fold(wanted)]
 
 
+def looks_like_a_record(headers: Sequence[str]) -> bool:
+    """A row with a date or a long number may be someone's record, so no message lists it."""
+    return any(re.fullmatch(r"\d{1,4}[-./ ]?\w{1,9}[-./ ]\d{2,4}([ T][\d:.]+)?|\d{5,}(\.0)?", text) for text in headers)
+
+
 def mapped_roles(given: Mapping[str, str], headers: Sequence[str], place: str) -> dict[str, int]:
     """The position of each column that the user has mapped."""
     positions = {}
     for role, wanted in given.items():
         found = find_header(wanted, headers)
         if not found:
-            raise TafelwerkError(f"{place} has no column '{wanted}' for {role}. {nearest(wanted, set(headers))}")
+            hint = "Its header row looks like data." if looks_like_a_record(headers) else nearest(wanted, set(headers))
+            raise TafelwerkError(f"{place} has no column '{wanted}' for {role}. {hint}")
         if len(found) > 1:
             raise TafelwerkError(f"{place} has {len(found)} columns named '{wanted}'. Rename all but one.")
         positions[role] = found[0]
