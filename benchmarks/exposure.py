@@ -6,13 +6,14 @@ python benchmarks/exposure.py FOLDER [--actxps PYTHON]
 import argparse
 import json
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import peers
-from measure import END, START, hardware, measure, print_table, simulate, tafelwerk
+from measure import END, START, Cost, hardware, measure, print_table, simulate, tafelwerk
 
 
-def ours(file, by, amounts, repeats):
+def ours(file: Path, by: str, amounts: bool, repeats: int) -> tuple[dict[str, float], Cost]:
     """The least CPU seconds of each stage in a few runs, and the cost of the whole command."""
     command = [sys.executable, Path(__file__).with_name("stages.py"), by, amounts, file]
     runs = [json.loads(measure(command).stdout) for _ in range(repeats)]
@@ -21,7 +22,7 @@ def ours(file, by, amounts, repeats):
     return {key: min(run[key] for run in runs) for key in runs[0]}, whole
 
 
-def beside(run, stages, repeats):
+def beside(run: Callable[[], peers.Peer], stages: dict[str, float], repeats: int) -> str:
     """A peer's cost and its ratio to our exposure step, once it is clear that it did the same work."""
     peer = min((run() for _ in range(repeats)), key=lambda peer: peer.cpu)
     # actxps gives a death its whole calendar year, and so has a little more exposure.
@@ -30,16 +31,16 @@ def beside(run, stages, repeats):
     return f"{peer.cpu:.1f} s, {peer.peak_mib:,.0f} MiB ({peer.cpu / stages['exposure']:.1f}x)"
 
 
-def rows(arguments):
+def rows(arguments: argparse.Namespace) -> Iterator[list[object]]:
     for policies in arguments.policies:
         [file] = simulate(arguments.folder / f"{policies}-parquet-1", policies)
         for policy_years, amounts in ((False, False), (True, False), (True, True)):
             stages, whole = ours(file, "sex,age,year" + ",policy_year" * policy_years, amounts, arguments.repeats)
 
-            def pyears(file=file, policy_years=policy_years):
+            def pyears(file: Path = file, policy_years: bool = policy_years) -> peers.Peer:
                 return peers.pyears([file], policy_years=policy_years)
 
-            def actxps(file=file, policy_years=policy_years):
+            def actxps(file: Path = file, policy_years: bool = policy_years) -> peers.Peer:
                 return peers.actxps(arguments.actxps, file, policy_years=policy_years)
 
             # actxps holds a row for each policy year, which is 3 GiB for a million policies.

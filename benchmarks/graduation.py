@@ -17,7 +17,7 @@ from measure import hardware, measure, print_table
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
-def surface(ages, years, seed):
+def surface(ages: int, years: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Deaths, exposure and the true ln hazard: ages 40-90, a trend that bends, about 40 deaths a cell."""
     x, t = np.linspace(40, 90, ages)[:, None], np.linspace(0, 1, years)
     truth = -10 + 0.095 * x + 0.15 * np.sin(x / 8) - (0.9 - x / 150) * t + 0.05 * np.sin(5 * t)
@@ -25,13 +25,13 @@ def surface(ages, years, seed):
     return np.random.default_rng(seed).poisson(exposure * np.exp(truth)), exposure, truth
 
 
-def ours(deaths, exposure):
+def ours(deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     from tafelwerk.methods.smoothing import graduate
 
     return graduate(deaths, exposure).log_hazard
 
 
-def peer(deaths, exposure):
+def peer(deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     from insurance_whittaker import WhittakerHenderson2D
 
     # Its two-dimensional smoother is Gaussian: it gets ln rates, weighted by their precision.
@@ -39,7 +39,7 @@ def peer(deaths, exposure):
     return WhittakerHenderson2D().fit(np.log((deaths + 0.5) / exposure), weights=deaths + 0.5).fitted
 
 
-def work(who, ages, years, seeds):
+def work(who: str, ages: int, years: int, seeds: int) -> None:
     fit = {"ours": ours, "peer": peer}[who]
     fit(*surface(8, 6, 0)[:2])
     seconds, errors = [], []
@@ -52,7 +52,7 @@ def work(who, ages, years, seeds):
     print(json.dumps({"seconds": np.mean(seconds), "error": np.sqrt(np.mean(errors))}))
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--peer", metavar="PYTHON", help="without it, only Tafelwerk is measured")
     parser.add_argument("--seeds", type=int, default=3, help="simulated surfaces for each row")
@@ -61,7 +61,7 @@ def main():
     if options.work:
         return work(options.work[0], *map(int, options.work[1:]), options.seeds)
 
-    def run(python, *task):
+    def run(python: str, *task: object) -> dict[str, float]:
         command = [python, __file__, "--work", *task, "--seeds", options.seeds]
         return json.loads(measure(command, env=ONE_THREAD).stdout)
 

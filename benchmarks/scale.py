@@ -8,6 +8,7 @@ import argparse
 import json
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from measure import END, START, hardware, measure, print_table, simulate, tafelwerk
@@ -16,7 +17,9 @@ BY = "sex,age,year,policy_year"
 DELIVERIES = 10
 
 
-def rewritten(files, folder, *, text_ids=False, extracts=False, format="parquet"):
+def rewritten(
+    files: list[Path], folder: Path, *, text_ids: bool = False, extracts: bool = False, format: str = "parquet"
+) -> list[Path]:
     """The records with scattered text for policy numbers, or as full extracts that each drop and add a twentieth."""
     folder.mkdir(exist_ok=True)
     paths = [folder / f"{number:03}.{format}" for number in range(len(files))]
@@ -27,7 +30,7 @@ def rewritten(files, folder, *, text_ids=False, extracts=False, format="parquet"
     return paths
 
 
-def rewrite(files, paths, text_ids, extracts):
+def rewrite(files: list[str], paths: list[str], text_ids: bool, extracts: bool) -> None:
     import duckdb
 
     for number, (file, path) in enumerate(zip(files, paths, strict=True)):
@@ -42,7 +45,7 @@ def rewrite(files, paths, text_ids, extracts):
         (records.write_csv if path.endswith(".csv") else records.write_parquet)(path)
 
 
-def study(files, combine, cache):
+def study(files: list[str], combine: str, cache: str) -> None:
     """Print the CPU seconds of a recipe's source, without the imports. Hashing the files is the store's work."""
     import time
 
@@ -58,13 +61,13 @@ def study(files, combine, cache):
     print(json.dumps([time.process_time() - began, result.columns.hash_rows().sum()]))
 
 
-def deliveries(folder, policies):
+def deliveries(folder: Path, policies: int) -> Iterator[list[object]]:
     files = simulate(folder / f"{policies}-parquet-{DELIVERIES}", policies, files=DELIVERIES)
 
-    def variant(**how):
+    def variant(**how: bool | str) -> list[Path]:
         return rewritten(files, folder / "-".join([str(policies), *(f"{k}={v}" for k, v in how.items())]), **how)
 
-    def run(files, combine, cache):
+    def run(files: list[Path], combine: str, cache: str) -> list[float]:
         job = [list(map(str, files)), combine, cache]
         return json.loads(measure([sys.executable, __file__, "--study", json.dumps(job)]).stdout)
 
@@ -85,7 +88,7 @@ def deliveries(folder, policies):
         yield [name, combine, all_ten, tenth, f"{tenth / all_ten:.0%}", nothing_new]
 
 
-def growth(folder, policies):
+def growth(folder: Path, policies: int) -> Iterator[list[object]]:
     """The small study is the first tenth of the large one's files."""
     files = simulate(folder / f"{policies}-parquet-20", policies, files=20)
     for name, paths in (

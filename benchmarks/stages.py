@@ -20,7 +20,7 @@ options = PolicyOptions(start=START, end=END, by=by, amounts=amounts)
 seconds, clock = {"exposure": 0.0, "validation": 0.0, "scan": 0.0}, time.process_time()
 
 
-def charge(stage):
+def charge(stage: str) -> None:
     global clock
     seconds[stage] += time.process_time() - clock
     clock = time.process_time()
