@@ -26,9 +26,9 @@ def tafelwerk(*arguments, cwd=None, env=None, timeout=600):
     )
 
 
-def example(name):
+def example(name, root=ROOT):
     """One of the example studies, ready to be worked out in memory."""
-    project = Project(ROOT)
+    project = Project(root)
     return Derivation(project, project.study(name))
 
 
