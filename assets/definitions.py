@@ -6,9 +6,9 @@ from pathlib import Path
 
 import dagster as dg
 
-from tafelwerk import watching
+from tafelwerk.engine import watching
+from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.project import Project
 
 from . import metadata
 from .jobs import launched_session, study_definitions

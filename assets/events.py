@@ -6,8 +6,9 @@ from pathlib import PurePosixPath
 
 import dagster as dg
 
-from tafelwerk import publishing
-from tafelwerk.derivation import Derivation
+from tafelwerk.engine import publishing
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.plotting import plots_of
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import BlockedError, Check
 from tafelwerk.recipe.sources import Source
@@ -79,7 +80,7 @@ class Run:
         if name in self.assets and not blocking:
             yield dg.MaterializeResult(
                 asset_key=[self.study.name, name],
-                metadata=metadata.plotted(self.derivation.plots(name))
+                metadata=metadata.plotted(plots_of(self.derivation, name))
                 | metadata.measured(outcome, computed=name in self.derivation.computed),
                 data_version=dg.DataVersion(outcome.table.version[:16]),
             )
@@ -103,7 +104,7 @@ class Run:
                     "folder": dg.MetadataValue.path(folder),
                     "report": dg.MetadataValue.path(folder / publishing.REPORT),
                     "changes": dg.MetadataValue.json(release.manifest["changes"] or {}),
-                    **metadata.plotted(self.derivation.plots(RELEASE)),
+                    **metadata.plotted(plots_of(self.derivation, RELEASE)),
                 },
                 data_version=dg.DataVersion(str(release.number)),
             )

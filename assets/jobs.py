@@ -10,10 +10,10 @@ from pathlib import Path
 
 import dagster as dg
 
-from tafelwerk import watching
-from tafelwerk.derivation import Derivation
+from tafelwerk.engine import watching
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.project import Project
 from tafelwerk.recipe.study import RELEASE, Study
 from tafelwerk.store.warehouse import opened
 

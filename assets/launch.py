@@ -11,9 +11,9 @@ from pathlib import Path
 import dagster as dg
 import sqlalchemy.exc
 
-from tafelwerk.derivation import Derivation
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.project import Project
 from tafelwerk.store import files
 
 from .history import open_instance

@@ -10,7 +10,7 @@ import dagster as dg
 from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import Step
-from tafelwerk.report.charts import Plot
+from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.tables import KINDS, SEXES
 
 _PREVIEW_ROWS = 10

@@ -7,8 +7,8 @@ from time import time as now
 
 import dagster as dg
 
-from tafelwerk import watching
-from tafelwerk.project import Project
+from tafelwerk.engine import watching
+from tafelwerk.engine.project import Project
 from tafelwerk.recipe.study import Study
 from tafelwerk.store import releases
 

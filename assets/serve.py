@@ -14,9 +14,9 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from tafelwerk import watching
+from tafelwerk.engine import watching
+from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.project import Project
 from tafelwerk.store.warehouse import locked
 
 from .launch import dagster_home

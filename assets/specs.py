@@ -4,9 +4,9 @@ from collections import Counter
 
 import dagster as dg
 
-from tafelwerk.derivation import node_version
+from tafelwerk.engine.derivation import node_version
+from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.project import Project
 from tafelwerk.recipe.evaluate import check_spec
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Study, own_checks

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from tafelwerk.db import connect, literal
 from tafelwerk.readers.options import ReadOptions
-from tafelwerk.readers.records import RecordScan, scan_records
+from tafelwerk.readers.records.scan import RecordScan, scan_records
 
 TYPES = {
     "policy_id": "VARCHAR",

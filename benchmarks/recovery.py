@@ -10,9 +10,9 @@ import polars as pl
 from measure import print_table
 
 from tafelwerk.cli.simulate import simulate_example
-from tafelwerk.derivation import Derivation
-from tafelwerk.policies.simulate import Simulation
-from tafelwerk.project import Project
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.project import Project
+from tafelwerk.simulation.portfolio import Simulation
 
 EXAMPLES = Path(str(importlib.resources.files("tafelwerk.pipelines")))
 SEEDS = range(1, 11)

@@ -28,8 +28,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 with stage("Imports, Dagster's included"):
     from tafelwerk.assets import launch
 
-    from tafelwerk import derivation, publishing
     from tafelwerk.cli import main
+    from tafelwerk.engine import derivation, publishing
 
 for owner, function, name in [
     (derivation.Derivation, "deliveries", "Hash and archive the files"),

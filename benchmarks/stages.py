@@ -9,9 +9,10 @@ from pathlib import Path
 from measure import END, START
 
 from tafelwerk.delivery import Delivery
-from tafelwerk.policies import cells, combine, doubts
-from tafelwerk.policies.load import load
+from tafelwerk.policies import cells, combine
+from tafelwerk.policies.checks import records as record_checks
 from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.parts import load
 from tafelwerk.policies.tally import tally
 from tafelwerk.policies.workspace import Workspace
 
@@ -33,7 +34,7 @@ with tempfile.TemporaryDirectory() as name:
     counts = tally(workspace, part)
     assert not counts.bad.records
     assert not combine.later_spells(workspace, [part], [counts])
-    assert "policy_year" not in by or doubts.entries_spread(workspace, [part], [counts]).passed
+    assert "policy_year" not in by or record_checks.entries_spread(workspace, [part], [counts]).passed
     charge("validation")
     added = cells.expose(workspace, part, counts, amounts)
     rows = workspace.rows(cells.total_query(workspace, [added], [], amounts))

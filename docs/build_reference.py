@@ -13,12 +13,13 @@ from pydantic import BaseModel
 from tafelwerk.policies.experience import CHECKS
 from tafelwerk.readers.options import ReadOptions
 from tafelwerk.recipe import standard_checks
-from tafelwerk.recipe.registry import SAME, Declaration, Input, built_in
+from tafelwerk.recipe.registry import built_in
 from tafelwerk.recipe.sources import PolicySource, SourceKeys, TableSource, catalogue
 from tafelwerk.recipe.study import About, CheckKeys, Drift, StepKeys, plain
 from tafelwerk.results import CheckSpec
 from tafelwerk.store.changes import DRIFT
 from tafelwerk.tables import KINDS
+from tafelwerk.toolkit.declarations import SAME, Declaration, Input
 
 PAGE = Path(__file__).with_name("reference.md")
 WORDS = {int: "integer", float: "number", str: "text", bool: "true or false", datetime.date: "date"}
@@ -90,7 +91,7 @@ def entry(declaration: Declaration) -> Iterator[str]:
 
 
 def topic(declaration: Declaration) -> str:
-    return declaration.function.__module__.rpartition(".")[2].replace("_", " ")
+    return declaration.function.__module__.split(".")[2]
 
 
 def page() -> Iterator[str]:

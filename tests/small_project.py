@@ -6,9 +6,10 @@ import json
 import numpy as np
 from support import write_study
 
-from tafelwerk import publishing, read_lineage
-from tafelwerk.derivation import Derivation
-from tafelwerk.project import Project
+from tafelwerk import read_lineage
+from tafelwerk.engine import publishing
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.project import Project
 from tafelwerk.store.warehouse import opened
 
 RECIPE = """

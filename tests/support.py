@@ -6,8 +6,8 @@ import sys
 import textwrap
 from pathlib import Path
 
-from tafelwerk.derivation import Derivation
-from tafelwerk.project import Project
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.project import Project
 
 ROOT = Path(__file__).parent.parent
 #: Third-party files, which the project may not hold. docs/architecture.md lists them.

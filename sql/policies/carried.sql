@@ -1,5 +1,5 @@
 -- The records of earlier files that still stand, because no later file has their policy.
-{% from "policies/shard.sql" import in_shard %}
+{% from "policies/relations.sql" import in_shard %}
 WITH newest AS (
     SELECT policy_key, policy_text, max(delivery) AS delivery
     FROM {{ later }}

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tafelwerk.errors import TafelwerkError
-    from tafelwerk.recipe.registry import Input, check, method
     from tafelwerk.results import CheckSpec, Result, Verdict
     from tafelwerk.store.lineage import read_lineage, read_table
     from tafelwerk.tables import Table
+    from tafelwerk.toolkit.declarations import Input, check, method
 
 __all__ = [
     "CheckSpec",
@@ -30,7 +30,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     # Imported on first use, so that a command loads only what it needs.
     if name in __all__:
-        for module in ("errors", "results", "tables", "recipe.registry", "store.lineage"):
+        for module in ("errors", "results", "tables", "toolkit.declarations", "store.lineage"):
             if found := vars(importlib.import_module(f"tafelwerk.{module}")).get(name):
                 return found
     raise AttributeError(f"module 'tafelwerk' has no attribute '{name}'")

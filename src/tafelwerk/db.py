@@ -75,8 +75,10 @@ def _templates() -> jinja2.Environment:
 
 
 def sql(name: str, /, **values: object) -> str:
-    """The text of sql/<name>.sql with its values filled in."""
-    return _templates().get_template(f"{name}.sql").render(values)
+    """The text of sql/<name>.sql with its values filled in. `file.macro` names one macro of a file."""
+    file, _, macro = name.partition(".")
+    template = _templates().get_template(f"{file}.sql")
+    return str(getattr(template.make_module(values), macro)()) if macro else template.render(values)
 
 
 def scratch_folder() -> Path:

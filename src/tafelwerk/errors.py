@@ -42,3 +42,13 @@ def spans(numbers: Iterable[SupportsInt]) -> str:
         else:
             runs.append([number, number])
     return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the place in front of any error raised inside."""
+    try:
+        yield
+    except TafelwerkError as error:
+        error.args = (f"{place}: {error}",)
+        raise

@@ -30,6 +30,7 @@ MEASURES = (
     "amount_squared_initial_exposure",
     "amount_squared_deaths",
 )
+SEX_NAMES = {"m": "Men", "f": "Women", "u": "Unisex"}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytest
 from readers.saving import as_ods, as_xlsx, as_zip, read_text
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.readers import files
+from tafelwerk.readers.files import file as files
 
 
 def rewritten(workbook, old, new):

@@ -39,14 +39,14 @@ def export(
     if any(out.resolve().is_relative_to((project / "warehouse" / part).resolve()) for part in ("releases", "cache")):
         raise typer.BadParameter("only Tafelwerk's runs write there. Choose another folder.", param_hint="--out")
 
-    from tafelwerk.report import exports
+    from tafelwerk.report.exports.files import exported, write
     from tafelwerk.store import releases
     from tafelwerk.store.warehouse import for_reading
 
     found = releases.release(for_reading(project, say), study, release)
-    contents = exports.exported(found, chosen, out, one_file=bool(named), names=tables or (), german=german, log=say)
+    contents = exported(found, chosen, out, one_file=bool(named), names=tables or (), german=german, log=say)
     replaced = [path for path in contents if path.exists()]
-    exports.write(contents)
+    write(contents)
     for path in replaced:
         say(f"Replaced {path}.")
     say(f"{study}: exported release {found.number}.")

@@ -94,8 +94,8 @@ def expose(
     scheduler: machine.Scheduler = None,
 ) -> None:
     """Print exact exposure and deaths from policy records, as CSV."""
+    from tafelwerk.policies.exposure import expose_deliveries
     from tafelwerk.policies.rejects import spreadsheet_safe
-    from tafelwerk.policies.study import run_study
 
     machine.use(memory_limit, threads, scheduler)
     read_options = reading.read_options(
@@ -131,7 +131,9 @@ def expose(
     deliveries = _deliveries(files)
     if rejects:
         _check_target(rejects, files)
-    found = run_study(deliveries, options, how=combine, cache=None, rejects_file=rejects, log=_say, personal=True)
+    found = expose_deliveries(
+        deliveries, options, how=combine, cache=None, rejects_file=rejects, log=_say, personal=True
+    )
 
     for name, verdict in found.checks.items():
         if not verdict.passed or (name == "rejects" and found.findings["rejected"]):

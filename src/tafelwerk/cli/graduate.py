@@ -35,7 +35,7 @@ def _range(text: str | None, flag: str) -> tuple[int, int] | None:
 
 def _load(name: str, keys: dict[str, Any]) -> Table:
     """A table that has passed the validation of a recipe's source."""
-    from tafelwerk.recipe.load import load_source
+    from tafelwerk.recipe.loading import load_source
     from tafelwerk.recipe.outcome import BlockedError
     from tafelwerk.recipe.sources import parse_source
     from tafelwerk.store.deliveries import in_place
@@ -136,9 +136,9 @@ def graduate(
     )
     import polars as pl
 
-    from tafelwerk.recipe.evaluate import SEX_NAMES
-    from tafelwerk.recipe.steps.smoothing import automatic_graduation
-    from tafelwerk.recipe.study import located
+    from tafelwerk.errors import located
+    from tafelwerk.steps.graduation.automatic import automatic_graduation
+    from tafelwerk.tables import SEX_NAMES
 
     experience, standard = _experience(file, options, exposure), None
     if reference:

@@ -20,7 +20,7 @@ def rebuild(
     """Derive a release again from its archived recipe and inputs, and confirm that its tables are the same."""
     from polars.testing import assert_frame_equal
 
-    from tafelwerk import publishing
+    from tafelwerk.engine import publishing
     from tafelwerk.store import releases
     from tafelwerk.store.warehouse import for_reading
     from tafelwerk.versions import package_version

@@ -10,13 +10,13 @@ from tafelwerk.cli.options import ProjectFolder, say
 from tafelwerk.errors import TafelwerkError
 
 if TYPE_CHECKING:
-    from tafelwerk.project import Project
+    from tafelwerk.engine.project import Project
 
 
 def _run_study(project: "Project", name: str) -> None:
-    from tafelwerk import publishing, watching
     from tafelwerk.cli.summary import print_summary
-    from tafelwerk.derivation import Derivation
+    from tafelwerk.engine import publishing, watching
+    from tafelwerk.engine.derivation import Derivation
     from tafelwerk.store import releases
     from tafelwerk.store.warehouse import opened
 
@@ -49,7 +49,7 @@ def run(
     scheduler: machine.Scheduler = None,
 ) -> None:
     """Bring studies up to date through Dagster, and publish those that pass their blocking checks."""
-    from tafelwerk.project import Project
+    from tafelwerk.engine.project import Project
     from tafelwerk.store import releases
 
     machine.use(memory_limit, threads, scheduler)

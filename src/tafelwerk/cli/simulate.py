@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.policies.simulated import PREFIX
+from tafelwerk.policies.checks.simulated import PREFIX
 
 if TYPE_CHECKING:
-    from tafelwerk.policies.simulate import Simulation
+    from tafelwerk.simulation.portfolio import Simulation
     from tafelwerk.tables import Table
 
 _SUFFIXES = (".csv", ".parquet")
@@ -72,8 +72,8 @@ def _load(file: Path) -> dict[str, Any]:
 
 
 def _validated(values: dict[str, Any], place: str) -> Simulation:
-    from tafelwerk.policies.simulate import Simulation
     from tafelwerk.recipe.validation import validate
+    from tafelwerk.simulation.portfolio import Simulation
 
     try:
         return validate(Simulation, values)
@@ -88,7 +88,7 @@ def _simulation(file: Path | None, flags: dict[str, Any]) -> Simulation:
 
 
 def _truth(name: str, folder: Path) -> Table:
-    from tafelwerk.recipe.load import load_source
+    from tafelwerk.recipe.loading import load_source
     from tafelwerk.recipe.outcome import BlockedError
     from tafelwerk.recipe.sources import parse_source
     from tafelwerk.store.deliveries import in_place
@@ -126,7 +126,7 @@ def _write(simulation: Simulation, truth: Table, out: Path) -> list[Path]:
     from rich.console import Console
     from rich.progress import track
 
-    from tafelwerk.policies.simulate import draw_policies
+    from tafelwerk.simulation.portfolio import draw_policies
     from tafelwerk.store.files import replacing
 
     paths = _destinations(simulation, out)

@@ -18,7 +18,7 @@ def ui(
 ) -> None:
     """Serve the Dagster UI on this machine, and refresh studies as deliveries arrive. Stop it with Ctrl-C."""
     from tafelwerk.assets.serve import serve
-    from tafelwerk.project import Project
+    from tafelwerk.engine.project import Project
 
     machine.use(memory_limit, threads, scheduler)
     serve(Project(project), port, say)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tafelwerk.policies.load import Part
 from tafelwerk.policies.options import DERIVED, PolicyOptions
+from tafelwerk.policies.parts import Part
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import Workspace
 
@@ -65,7 +65,7 @@ def expose(workspace: Workspace, part: Part, tally: Tally, amounts: bool, sound:
     """The file with the integer cells of a part's sound records, or else of those that have a rule."""
 
     def query() -> str:
-        filtered = workspace.sql("where", relation=part.relation, sound=sound)
+        filtered = workspace.sql("relations.where", relation=part.relation, sound=sound)
         return exposure_query(workspace, filtered if tally.bad.records else part.relation, amounts, tally)
 
     return workspace.table("cells", [part.key, amounts], query, f"Exposing {part.name}")

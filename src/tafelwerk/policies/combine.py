@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tafelwerk.policies.load import Part
+from tafelwerk.policies.parts import Part
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import Workspace
 
@@ -98,18 +98,23 @@ def _repeats(workspace: Workspace, search: _Search, shard: int, shards: int) -> 
     doing = "Searching for repeated policies"
 
     def query() -> str:
-        keys = workspace.sql("keys", records=search.fresh, shard=shard, shards=shards)
+        keys = workspace.sql("repeats.of_shard", records=search.fresh, shard=shard, shards=shards)
         span = max(search.tally.keys) - min(search.tally.keys)
         dense = span < 16 * search.tally.records
         buckets = workspace.pieces((span // 64 if dense else search.tally.records) // shards)
         with tempfile.TemporaryDirectory(dir=workspace.scratch) as folder:
             if buckets > 1:
-                workspace.rows(workspace.sql("buckets", keys=keys, buckets=buckets, folder=folder), doing)
+                workspace.rows(workspace.sql("repeats.dealt_out", keys=keys, buckets=buckets, folder=folder), doing)
             sources = [workspace.stored(*bucket.iterdir()) for bucket in Path(folder).iterdir()] or [f"({keys})"]
             for number, source in enumerate(sources):
-                workspace.rows(workspace.sql("repeated", keys=source, dense=dense, first=not number), doing)
+                workspace.rows(workspace.sql("repeats.repeated", keys=source, dense=dense, first=not number), doing)
         return workspace.sql(
-            "repeats", fresh_keys=keys, searched=search.searched, known=search.known, shard=shard, shards=shards
+            "repeats.with_earlier",
+            fresh_keys=keys,
+            searched=search.searched,
+            known=search.known,
+            shard=shard,
+            shards=shards,
         )
 
     return workspace.table("repeats", [search.keys, shard, shards], query, doing)

@@ -6,9 +6,9 @@ from pathlib import Path
 import polars as pl
 
 from tafelwerk.delivery import Delivery
-from tafelwerk.policies.checks import CHECKS
+from tafelwerk.policies.checks.counts import CHECKS
+from tafelwerk.policies.exposure import Combine, expose_deliveries
 from tafelwerk.policies.options import PolicyOptions
-from tafelwerk.policies.study import Combine, run_study
 from tafelwerk.results import Result
 
 __all__ = ["CHECKS", "derive_experience"]
@@ -39,7 +39,7 @@ def derive_experience(
     rejects = rejects if options.on_bad_rows == "skip" else None
     if rejects:
         rejects.parent.mkdir(parents=True, exist_ok=True)
-    found = run_study(deliveries, options, how=combine, cache=cache, rejects_file=rejects, log=log)
+    found = expose_deliveries(deliveries, options, how=combine, cache=cache, rejects_file=rejects, log=log)
     frame = pl.DataFrame(found.rows, {name: _TYPES[kind] for name, kind in found.columns.items()}, orient="row")
     meta = {
         "exposure": "central",

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from tafelwerk.delivery import DeliveryError
-from tafelwerk.policies.load import LARGEST_AMOUNT, Loaded, Part, with_scan
+from tafelwerk.policies.parts import LARGEST_AMOUNT, Loaded, Part, with_scan
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import OLDEST, Workspace, replacing
-from tafelwerk.readers.records import RecordScan
+from tafelwerk.readers.records.scan import RecordScan
 
 EXAMPLES_PER_RULE = 5
 BATCH = 1_000_000
@@ -59,7 +59,7 @@ def spreadsheet_safe(cell: object) -> object:
 def locate(workspace: Workspace, parts: Sequence[Part], spells: Sequence[Part]) -> None:
     """Gather the bad records of these parts in the table `bad`, for the functions below."""
     relations = {"broken": [part.relation for part in parts], "spells": [part.relation for part in spells]}
-    workspace.rows(workspace.sql("bad", **relations), "Finding the bad records")
+    workspace.rows(workspace.sql("bad.locate", **relations), "Finding the bad records")
 
 
 def by_rule(total: Tally) -> str:
@@ -75,7 +75,7 @@ def by_rule(total: Tally) -> str:
 def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, records: int) -> DeliveryError:
     """The error for bad records: a few under each rule, and the counts."""
     lines, blamed, across_files = [], [], False
-    for position, numbers in workspace.rows(workspace.sql("bad_examples", each=EXAMPLES_PER_RULE)):
+    for position, numbers in workspace.rows(workspace.sql("bad.examples", each=EXAMPLES_PER_RULE)):
         file = files[position]
 
         def examples(scan: RecordScan, position: int = position, numbers: list[int] = numbers) -> list[list[Any]]:
@@ -108,7 +108,7 @@ def write(workspace: Workspace, files: Sequence[Loaded], path: Path, *, any_bad:
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(map(spreadsheet_safe, [*(f"{h} (own)" if h.lower() in added else h for h in headers), *added]))
-        for position, *fingerprint in workspace.rows(workspace.sql("bad_by_delivery")) if any_bad else ():
+        for position, *fingerprint in workspace.rows(workspace.sql("bad.by_delivery")) if any_bad else ():
             file = files[position]
             kept = workspace.path("rejects", [file.part.key, fingerprint], ".jsonl")
             if not kept.exists():
@@ -123,7 +123,7 @@ def write(workspace: Workspace, files: Sequence[Loaded], path: Path, *, any_bad:
 def _keep(workspace: Workspace, position: int, path: Path, scan: RecordScan) -> None:
     with replacing(path) as partial, partial.open("w", encoding="utf-8") as stream:
         last = -1
-        while batch := workspace.rows(workspace.sql("bad_batch", delivery=position, after=last, size=BATCH)):
+        while batch := workspace.rows(workspace.sql("bad.batch", delivery=position, after=last, size=BATCH)):
             numbers = [number for (number,) in batch]
             last = numbers[-1]
             for row in _traced(workspace, scan, position, numbers, first=numbers[0], last=last):
@@ -135,7 +135,7 @@ def _traced(
 ) -> Iterator[list[Any]]:
     """The line, the rule, the other delivery involved and the cells of each of these records."""
     lines = iter(scan.lines(numbers))
-    query = workspace.sql("bad_cells", relation=scan.relation, headers=scan.headers, delivery=position, **which)
+    query = workspace.sql("bad.cells", relation=scan.relation, headers=scan.headers, delivery=position, **which)
     result = workspace.connection.execute(query)
     while rows := result.fetchmany(10_000):
         for row in rows:

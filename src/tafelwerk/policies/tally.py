@@ -10,9 +10,9 @@ from typing import NamedTuple
 import duckdb
 
 from tafelwerk.delivery import DeliveryError
-from tafelwerk.policies.load import Part
+from tafelwerk.policies.parts import Part
 from tafelwerk.policies.workspace import Workspace
-from tafelwerk.readers.record_files import damaged
+from tafelwerk.readers.records.raw import damaged
 
 MOST_CODES = 40
 

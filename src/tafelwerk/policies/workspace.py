@@ -58,7 +58,7 @@ class Workspace:
         return (task(self, *each) for each in arguments)
 
     def sql(self, name: str, /, **values: object) -> str:
-        """The text of sql/policies/<name>.sql."""
+        """The text of a query in sql/policies/."""
         return db.sql(f"policies/{name}", options=self.options, oldest=OLDEST, **values)
 
     def rows(self, query: str, doing: str = "Working") -> list[tuple[Any, ...]]:
@@ -98,7 +98,7 @@ class Workspace:
         path = self.path(kind, key, ".parquet")
         if not path.exists():
             with replacing(path) as partial:
-                self.rows(self.sql("write", query=query(), path=partial), doing)
+                self.rows(self.sql("relations.write", query=query(), path=partial), doing)
         return path
 
     def remember(self, kind: str, key: object, compute: Callable[[], T]) -> T:
@@ -118,10 +118,10 @@ class Workspace:
 
     def stored(self, *paths: Path, numbered: bool = False) -> str:
         """The rows of working files, as a relation."""
-        return self.sql("stored", paths=paths, numbered=numbered)
+        return self.sql("relations.stored", paths=paths, numbered=numbered)
 
     def count(self, relation: str) -> int:
-        return int(self.rows(self.sql("count", relation=relation), "Counting records")[0][0])
+        return int(self.rows(self.sql("relations.count", relation=relation), "Counting records")[0][0])
 
     def pieces(self, groups: int) -> int:
         """Into how many pieces to cut an aggregate. DuckDB spills it, but may give up on one many times its memory."""
@@ -129,7 +129,7 @@ class Workspace:
         return 1 + groups * BYTES_PER_GROUP // db.size_in_bytes(memory)
 
     def union(self, relations: Iterable[str]) -> str:
-        return self.sql("union", relations=list(relations))
+        return self.sql("relations.union", relations=list(relations))
 
 
 @contextlib.contextmanager

@@ -1,25 +1,22 @@
 """A file as users bring it, as a tidy frame."""
 
-import contextlib
 import re
-import tempfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from tafelwerk.db import connect, sql
 from tafelwerk.errors import TafelwerkError, nearest
-from tafelwerk.readers import offices, records, series
-from tafelwerk.readers.columns import KEYS, UNNAMED, Block, no_ages
-from tafelwerk.readers.files import File
-from tafelwerk.readers.formats import read_blocks
-from tafelwerk.readers.grid import quoted
+from tafelwerk.readers.dispatch import read_blocks
+from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import ReadOptions, mapping, setting
-from tafelwerk.readers.record_files import DATE_ROLES
-from tafelwerk.readers.tidy import LINE, OLD_TERRITORY, tidy
+from tafelwerk.readers.publishers import offices
+from tafelwerk.readers.reading import Reading
+from tafelwerk.readers.records.frame import read_records
+from tafelwerk.readers.tables import series
+from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Block, no_ages
+from tafelwerk.readers.tables.tidy import LINE, OLD_TERRITORY, tidy
 from tafelwerk.readers.vocabulary import fold, measure_in
 from tafelwerk.tables import KINDS, MEASURES, SEXES
 
@@ -41,21 +38,6 @@ _SIGNATURES = (
 _SERIES = ("q", "m", "deaths", "exposure", "population")
 
 
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """What a file holds."""
-
-    #: A kind of table, or `policies`.
-    kind: str
-    frame: pl.DataFrame
-    #: The file's line, or the sheet's row, for each row of the frame.
-    lines: list[int]
-    #: What the file says beyond its columns: `exposure`, `age_basis`, `year`, `counted`.
-    meta: Mapping[str, Any]
-    #: What was detected, and everything that was left out.
-    notes: tuple[str, ...]
-
-
 def read(
     path: Path | str, options: ReadOptions = _DEFAULTS, *, kind: str | None = None, name: str | None = None
 ) -> Reading:
@@ -73,7 +55,7 @@ def read(
                 f"{file.name} holds policy records, not a table of kind {kind}. "
                 'Read it with kind = "policies", or sum it up with `tafelwerk expose`.'
             )
-        return _policies(file)
+        return read_records(file)
 
     meta = {key: value for block in blocks for key, value in block.meta.items()}
     published = meta.pop("kind", None)
@@ -225,49 +207,3 @@ def _arranged(frame: pl.DataFrame, kind: str) -> pl.DataFrame:
         first = ("sex",)
     names = dict.fromkeys(name for name in (*first, *frame.columns) if name in frame.columns and name != LINE)
     return pl.DataFrame([frame[name] for name in names])
-
-
-def _policies(file: File) -> Reading:
-    def load(scan: records.RecordScan) -> Reading:
-        if not scan.columns:
-            raise TafelwerkError(
-                f"{file.name} has no column of policy records, only: {', '.join(scan.headers)[:500]}. "
-                f"Name them, such as {mapping('birth_date')}."
-            )
-        used, fault = set(scan.columns.values()), "\nfault"
-        further = {h: f"{h}_unmapped" if h.lower() in scan.typed else h for h in scan.headers if h not in used}
-        frame = connection.sql(sql("read/records", scan=scan, further=further, fault=fault, dates=DATE_ROLES)).pl()
-        if (faulty := frame[fault].is_not_null().arg_true()).len():
-            role, value = frame[fault][faulty[0]]
-            formats = (note for note in scan.notes if note.startswith(("Dates", "Numbers")))
-            how = "".join(f" {note}" for note in formats if f"'{scan.columns[role]}'" in note)
-            more = f" {faulty.len() - 1} more records have such a cell." if faulty.len() > 1 else ""
-            raise TafelwerkError(
-                f"{file.name}, line {scan.lines([faulty[0]])[0]}, column '{scan.columns[role]}': {quoted(value)} is no "
-                f"valid {role.replace('_', ' ')}.{more} Correct it, or let `tafelwerk expose --on-bad-rows skip` "
-                f"set such records aside.{how}"
-            )
-        if frame.is_empty():
-            raise TafelwerkError(f"{file.name} has no records below its header. Export it again.")
-        unnamed = [name for name in further if re.fullmatch(r"column_\d+", name) and not frame[name].count()]
-        frame = pl.DataFrame([each for each in frame if each.name not in (fault, *unnamed)])
-        if scan.integer_id:
-            frame = frame.with_columns(frame["policy_id"].cast(pl.String))
-        notes = list(scan.notes)
-        wanted = (
-            "sex",
-            "entry_age" if "entry_age" in scan.typed else "birth_date",
-            "entry_date",
-            "exit_date",
-            "status",
-        )
-        if missing := [role for role in wanted if role not in scan.typed]:
-            absent = ", ".join(missing).replace("birth_date", "birth_date or entry_age")
-            notes.append(f"No column for {absent}. Name one with {mapping(missing[0])}.")
-        # With one line for the header and one for each record, there is no need to parse the file again.
-        plain = file.format == "text" and file.line_count() == frame.height + 1
-        lines = list(range(2, frame.height + 2)) if plain else scan.lines(range(frame.height))
-        return Reading("policies", frame, lines, {}, tuple(notes))
-
-    with tempfile.TemporaryDirectory() as scratch, contextlib.closing(connect()) as connection:
-        return records.with_records(connection, file.path, file.options, load, name=file.name, scratch=Path(scratch))

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tafelwerk.errors import TafelwerkError
+from tafelwerk.errors import TafelwerkError, located
 from tafelwerk.recipe.outcome import Check, Outcome, check_table
-from tafelwerk.recipe.study import COMMON, Step, bind, located, node_name, plain
+from tafelwerk.recipe.study import COMMON, Step, bind, node_name, plain
 from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.tables import KINDS, SEXES, Table
-
-SEX_NAMES = {"m": "Men", "f": "Women", "u": "Unisex"}
+from tafelwerk.tables import KINDS, SEX_NAMES, SEXES, Table
 
 
 def _of_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:

@@ -15,9 +15,9 @@ from pydantic import BaseModel, Field
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.readers.options import ReadOptions, Sex
-from tafelwerk.recipe.types import Where
 from tafelwerk.recipe.validation import validate
 from tafelwerk.tables import KINDS
+from tafelwerk.toolkit.parameters import Where
 
 LOCATIONS = ("file", "folder", "reference")
 

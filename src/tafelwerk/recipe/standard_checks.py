@@ -1,6 +1,6 @@
 """The checks that a source or step has without the recipe asking for them."""
 
-from tafelwerk.policies.simulated import SIMULATED_APART
+from tafelwerk.policies.checks.simulated import SIMULATED_APART
 from tafelwerk.recipe.sources import PolicySource, Source
 from tafelwerk.results import CheckSpec
 from tafelwerk.tables import KINDS

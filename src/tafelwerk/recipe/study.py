@@ -3,23 +3,23 @@
 import graphlib
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.errors import TafelwerkError, located, nearest
 from tafelwerk.readers.options import Sex
-from tafelwerk.recipe.registry import RESERVED, SAME, Declaration, Registry
+from tafelwerk.recipe.registry import Registry
 from tafelwerk.recipe.sources import Source, parse_source
 from tafelwerk.recipe.standard_checks import kind_checks, source_checks
-from tafelwerk.recipe.types import Age, Interest, Positive
 from tafelwerk.recipe.validation import validate
 from tafelwerk.results import CheckSpec
 from tafelwerk.tables import SEXES
+from tafelwerk.toolkit.declarations import RESERVED, SAME, Declaration
+from tafelwerk.toolkit.parameters import Age, Interest, Positive
 
 #: Names become assets, files and tables, also where letter case is ignored.
 NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
@@ -126,16 +126,6 @@ class Study:
     @property
     def published(self) -> list[str]:
         return [name for name, node in self.nodes.items() if node.publish]
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put the place in front of any error raised inside."""
-    try:
-        yield
-    except TafelwerkError as error:
-        error.args = (f"{place}: {error}",)
-        raise
 
 
 def own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tafelwerk.recipe.evaluate import SEX_NAMES
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, SEX_NAMES, Table
 
 BLANK = "\N{EN DASH}"
 

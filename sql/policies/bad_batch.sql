@@ -1,2 +1,0 @@
--- The next bad records of a delivery.
-SELECT record FROM bad WHERE delivery = {{ delivery }} AND record > {{ after }} ORDER BY record LIMIT {{ size }}

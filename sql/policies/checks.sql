@@ -1,0 +1,53 @@
+{# What the checks ask of the records. #}
+
+{% macro extent() %}
+-- The days that the sound records span, for a message.
+SELECT min(entry_date), CASE WHEN count(exit_date) = count(*) THEN max(exit_date) END FROM {{ records }} WHERE rule IS NULL
+{%- endmacro %}
+
+{% macro deaths() %}
+-- The policies with a death.
+SELECT policy_key, policy_text FROM {{ records }} WHERE died AND policy_key IS NOT NULL
+{%- endmacro %}
+
+{% macro undone() %}
+-- How many policies had a death in an earlier file, and have none in the records that stand.
+SELECT count(*) FROM (FROM {{ earlier }} EXCEPT FROM {{ standing }})
+{%- endmacro %}
+
+{% macro fingerprints() %}
+-- A sample of the records, known by what an extract does not change. A record is in every file's sample or in none.
+-- Each also has a control, born four years earlier, which can match another record only by chance.
+SELECT hash(sex, birth_date - 1461 * control::INTEGER, entry_date, cents) AS fingerprint, control
+FROM {{ records }}
+CROSS JOIN (VALUES (FALSE), (TRUE)) AS controls (control)
+WHERE rule IS NULL AND fingerprint % {{ one_in }} = 0
+{%- endmacro %}
+
+{% macro alike() %}
+-- For each file, its sampled records, those with a like record in another file, and the same number for the controls.
+WITH places AS (
+    SELECT fingerprint, min(delivery) AS first, max(delivery) AS last FROM {{ samples }} WHERE NOT control GROUP BY ALL
+)
+
+SELECT
+    delivery,
+    count(*) FILTER (NOT control),
+    count(*) FILTER (NOT control AND (first <> delivery OR last <> delivery)),
+    count(*) FILTER (control AND (first <> delivery OR last <> delivery))
+FROM {{ samples }}
+LEFT JOIN places USING (fingerprint)
+GROUP BY delivery
+ORDER BY delivery
+{%- endmacro %}
+
+{% macro first_entries() %}
+-- How many policies start on the earliest day, and on the study's first.
+WITH starts AS (
+    SELECT coalesce(policy_start, entry_date) AS day, count(*) AS records FROM {{ records }} GROUP BY day
+)
+
+SELECT day::VARCHAR, records FROM starts
+WHERE day IN ((SELECT min(day) FROM starts), {{ options.start | literal }})
+ORDER BY day
+{%- endmacro %}

@@ -1,0 +1,1 @@
+"""A project and what is done with its studies: derive, plot, publish and watch them."""

@@ -1,0 +1,132 @@
+"""One study, worked out on demand. Asking for a table brings everything that it rests on up to date."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tafelwerk.delivery import Delivery, DeliveryError
+from tafelwerk.engine.project import Project
+from tafelwerk.errors import TafelwerkError, located
+from tafelwerk.recipe.evaluate import evaluate_check, evaluate_step
+from tafelwerk.recipe.loading import load_source
+from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
+from tafelwerk.recipe.sources import Source, settings
+from tafelwerk.recipe.standard_checks import READABLE
+from tafelwerk.recipe.study import Step, Study
+from tafelwerk.results import Verdict
+from tafelwerk.store.deliveries import distinct, in_place, listing
+from tafelwerk.store.warehouse import Warehouse
+from tafelwerk.tables import Table
+from tafelwerk.versions import code_version, digest
+
+Log = Callable[[str], None]
+_DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", ".gz")
+
+
+def source_files(project: Project, study: str, source: Source) -> list[tuple[str, Path]]:
+    """A source's files, each with the name that the user knows it by."""
+    if folder := source.spec.folder:
+        return [(f"data/{folder}/{name}", path) for name, path in listing(project.data / folder).items()]
+    prefix = f"pipelines/{study}/" if source.spec.file else ""
+    return [(part.name if Path(part.name).is_absolute() else prefix + part.name, part.path) for part in source.parts]
+
+
+def node_version(project: Project, node: Source | Step) -> str:
+    """A hash of a source's or step's code and parameters."""
+    if isinstance(node, Source):
+        return digest([code_version(), node.parameters, [settings(part.spec) for part in node.parts]])
+    return digest([code_version(), project.versions_for([node]), node.declaration.name, node.sexes, node.parameters])
+
+
+class Derivation:
+    """With a warehouse, inputs are archived and a result is reused for as long as its fingerprint holds."""
+
+    def __init__(
+        self, project: Project, study: Study, warehouse: Warehouse | None = None, log: Log = lambda line: None
+    ) -> None:
+        self.project, self.study, self.warehouse, self.log = project, study, warehouse, log
+        #: The sources and steps that were not reused.
+        self.computed: set[str] = set()
+        #: Each source's files, fixed at the first look.
+        self.inputs: dict[str, Sequence[Delivery]] = {}
+        self.own_versions = project.versions_for([*study.nodes.values(), *study.checks.values()])
+        self.outcome = functools.cache(self._outcome)
+        self.check = functools.cache(self._check)
+
+    def deliveries(self, source: Source) -> Sequence[Delivery]:
+        if source.name not in self.inputs:
+            with located(f"{self.study.label}: source '{source.name}'"):
+                self.inputs[source.name] = self._gather(source)
+        return self.inputs[source.name]
+
+    def _gather(self, source: Source) -> list[Delivery]:
+        take = self.warehouse.archive.keep if self.warehouse else in_place
+        found = []
+        for name, path in source_files(self.project, self.study.name, source):
+            if not path.is_file():
+                raise DeliveryError(f"there is no file {name}. Put it there, or correct the recipe.", name)
+            found.append(take(name, path))
+        if not found:
+            raise TafelwerkError(f"there is no file in data/{source.spec.folder}/. Put the deliveries there.")
+        return distinct(found, source.spec.combine == "latest", self.log) if source.spec.folder else found
+
+    def fingerprint(self, name: str) -> str:
+        """A hash of all that a result depends on: inputs, parameters and code."""
+        node = self.study.nodes[name]
+        files = [(file.name, file.sha256) for file in self.deliveries(node)] if isinstance(node, Source) else []
+        tables = [self.outcome(each).table.version for each in node.inputs]
+        return digest([node_version(self.project, node), files, tables])
+
+    def state(self) -> str:
+        """A hash of all that the whole study depends on, found without reading any table."""
+        inputs = {source.name: self.fingerprint(source.name) for source in self.study.sources}
+        return digest([code_version(), self.own_versions, self.study.content, inputs])
+
+    def _tables(self, step: Step) -> dict[str, Table]:
+        outcomes = {name: self.outcome(name) for name in step.inputs}
+        if blocking := [check for outcome in outcomes.values() for check in outcome.checks if check.blocks]:
+            raise BlockedError(self.study.label, blocking)
+        return {name: outcome.table for name, outcome in outcomes.items()}
+
+    def _compute(self, node: Source | Step) -> Outcome:
+        if isinstance(node, Step):
+            tables = self._tables(node)
+            with located(f"{self.study.label}: step '{node.name}'"):
+                return evaluate_step(node, tables)
+        deliveries = self.deliveries(node)
+        cache, rejects = self.warehouse.workspace(self.study.name, node.name) if self.warehouse else (None, None)
+        with located(f"{self.study.label}: source '{node.name}'"):
+            try:
+                outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
+            except DeliveryError as error:
+                if node.spec.folder and error.name and not error.name.lower().endswith(_DATA_SUFFIXES):
+                    error.args = (f"{error} If it is no delivery, move it out of data/{node.spec.folder}/.",)
+                raise
+        readable = Verdict(True, f"Files read: {len(deliveries)}.")
+        return replace(outcome, checks=(Check.of(node.name, READABLE, readable), *outcome.checks))
+
+    def _outcome(self, name: str) -> Outcome:
+        fingerprint = self.fingerprint(name)
+        if self.warehouse and (known := self.warehouse.recall(self.study.name, name, fingerprint)):
+            return known
+        outcome = self._compute(self.study.nodes[name])
+        self.computed.add(name)
+        if self.warehouse:
+            self.warehouse.remember(self.study.name, name, fingerprint, outcome)
+        return outcome
+
+    def _check(self, name: str) -> Check:
+        step = self.study.checks[name]
+        tables = self._tables(step)
+        with located(f"{self.study.label}: check '{name}'"):
+            return evaluate_check(step, tables)
+
+    def checks(self) -> list[Check]:
+        """Work out the whole study and give every check. Raises if a blocking one fails."""
+        checks = [check for name in self.study.nodes for check in self.outcome(name).checks]
+        if not any(check.blocks for check in checks):
+            checks += [self.check(name) for name in self.study.checks]
+        if blocking := [check for check in checks if check.blocks]:
+            raise BlockedError(self.study.label, blocking)
+        return checks

@@ -1,0 +1,1 @@
+"""Findings that stop a study of policy records, or warn of it."""

@@ -1,0 +1,95 @@
+"""Studies that cannot be meant, though each record may be sound."""
+
+from collections.abc import Sequence
+
+from tafelwerk.delivery import DeliveryError
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.parts import Loaded, Part
+from tafelwerk.policies.tally import Tally, listing
+from tafelwerk.policies.workspace import Workspace
+from tafelwerk.readers.vocabulary import fold
+
+
+def refuse_empty_files(files: Sequence[Loaded], tallies: Sequence[Tally]) -> None:
+    for file, tally in zip(files, tallies, strict=True):
+        if not tally.records:
+            name = file.delivery.name
+            raise DeliveryError(f"There is no record in {name}, only a header. Export it again, or remove it.", name)
+
+
+def agree(files: Sequence[Loaded], options: PolicyOptions, how: str, personal: bool) -> bool:
+    """Whether there are amounts. Refuses files that cannot be combined."""
+    cures = {
+        "amount": "Add or map the column, or ignore amounts with --no-amounts (recipe: amounts = false).",
+        "policy_id": "Add or map the column: without it a policy in two files would count twice.",
+    }
+    for role, cure in cures.items():
+        having = [file.delivery.name for file in files if role in file.columns]
+        lacking = [file.delivery.name for file in files if role not in file.columns]
+        if having and lacking:
+            raise DeliveryError(f"{lacking[0]} has no column for {role}, but {having[0]} has. {cure}", lacking[0])
+    if how == "latest" and len(files) > 1 and "policy_id" not in files[0].columns:
+        raise TafelwerkError(
+            "Combining by `latest` needs a column for policy_id, to tell which records replace which. "
+            f"{files[0].delivery.name} has: {', '.join(files[0].headers)}. "
+            'Name the right one with --map policy_id=COLUMN (recipe: columns.policy_id = "COLUMN").'
+        )
+    for file in files:
+        identifying = {file.columns.get(role) for role in ("policy_id", "birth_date")}
+        for name in options.dimensions:
+            if not personal and file.columns[name] in identifying:
+                raise TafelwerkError(f"`by` cannot hold {name}: a study's tables must not identify anyone.")
+    return options.amounts and "amount" in files[0].columns
+
+
+def refuse_the_empty(
+    workspace: Workspace, files: Sequence[Loaded], parts: Sequence[Part], records: Tally, delivered: Tally
+) -> None:
+    """A study without lives, or a code that matches nothing, is a mistake and not a result.
+
+    `records` counts those that stand, and `delivered` also those that later files replaced.
+    """
+    options = workspace.options
+    where = files[0].delivery.name if len(files) == 1 else f"the {len(files)} files"
+    culprit = files[0].delivery.name if len(files) == 1 else ""
+
+    def refuse(message: str) -> TafelwerkError:
+        return DeliveryError(message, culprit) if culprit else TafelwerkError(message)
+
+    if not records.sound.records:
+        raise refuse(f"There is no sound record in {where}.")
+    if not records.sound.observed:
+        [(first, last)] = workspace.rows(
+            workspace.sql("checks.extent", records=workspace.union(p.relation for p in parts))
+        )
+        raise refuse(
+            f"No record in {where} lies in the study period {options.start} to {options.end}. "
+            f"The records run from {first} {f'to {last}' if last else 'on'}. Check the period and the date format."
+        )
+    # A code that only replaced records have is no mistake, so long as some death stands.
+    statuses = (delivered if records.dead.records else records).by("status")
+    for codes, found, what, cure in (
+        (options.death, statuses, "record has the status", "--death VALUE (recipe: death)"),
+        (options.causes, records.dead.by("cause"), "death has the cause", "--cause (recipe: causes)"),
+        (
+            options.exclude_causes,
+            records.dead.by("cause"),
+            "death has the cause",
+            "--exclude-cause (recipe: exclude_causes)",
+        ),
+    ):
+        if unmatched := [code for code in codes if code.lower() not in {value.lower() for value in found}]:
+            raise refuse(
+                f"In {where}, no {what} '{unmatched[0]}'. The values found are: {listing(found)}. "
+                f"Name the right ones with {cure}."
+            )
+        # Codes of digits or signs, such as 1 and -1, differ by design.
+        words = {fold(code): code for code in codes if any(map(str.isalpha, code))}
+        for value in found:
+            if fold(value) in words and value.lower() not in map(str.lower, codes):
+                raise refuse(
+                    f"In {where}, a {what} '{value}' ({found[value]:,} in all), "
+                    f"which is almost '{words[fold(value)]}'. "
+                    f"Mend it, or name it too with {cure}."
+                )

@@ -1,0 +1,81 @@
+"""Ages and years as tables label them: 110+, unter 1 Jahr, Y40, 1998/00, 31.12.2020."""
+
+import re
+from typing import Literal, NamedTuple
+
+from tafelwerk.readers.files.grid import Cell, text_of
+
+Counted = Literal["year_start", "mid_year", "year_end"]
+
+_YEARS = r"(?:\s*-?\s*(?:j(?:ä|ae|.)?hrige?r?|jahren?|jahr|j\.?|years?(?: old)?|year-olds|yrs?|ans?))?"
+_SINGLE = re.compile(rf"(?:y|alter |age )?([0-9]{{1,3}})(?:[.,]0+)?{_YEARS}")
+_INFANT = re.compile(rf"y_lt1|(?:unter|under|less than|moins d'|moins de|<)\s*(?:1|un|one){_YEARS}")
+_OPEN = re.compile(
+    rf"([0-9]{{1,3}}){_YEARS}\s*(?:\+|(?:und|u\.|oder|and|or|&|et|ou)\s*(?:mehr|.{{0,2}}lter|over|older|more|above|plus))"
+    rf"{_YEARS}|(?:>=|\u2265|ab |y_ge)\s*([0-9]{{1,3}}){_YEARS}"
+)
+_BAND = re.compile(
+    rf"y?([0-9]{{1,3}})\s*(?:-|\u2013|bis|to|à)\s*(unter |under )?([0-9]{{1,3}}){_YEARS}"
+    rf"|(?:y_lt|unter |under |<)[0-9]+{_YEARS}"
+)
+YEAR = r"(?:1[5-9]|2[0-3])[0-9]{2}"
+PERIOD = rf"({YEAR})(?:\s?[-/\u2013]\s?({YEAR}|[0-9]{{2}}))?"
+_DAYS: dict[tuple[int, int], Counted] = {
+    (1, 1): "year_start",
+    (6, 30): "mid_year",
+    (7, 1): "mid_year",
+    (12, 31): "year_end",
+}
+
+
+class Age(NamedTuple):
+    years: int
+    #: This age and all above it.
+    open: bool = False
+
+
+class Year(NamedTuple):
+    #: The middle of a period.
+    middle: float
+    #: The day of a population count, where the label is a date.
+    counted: Counted | None = None
+    is_period: bool = False
+    #: The count on 1 January in the territory of the year before, which the HMD writes as 1990-.
+    old_territory: bool = False
+
+
+def age_of(cell: Cell) -> Age | None:
+    text = text_of(cell).lower()
+    if match := _SINGLE.fullmatch(text):
+        return Age(int(match[1]))
+    if _INFANT.fullmatch(text):
+        return Age(0)
+    if match := _OPEN.fullmatch(text):
+        return Age(int(match[1] or match[2]), open=True)
+    if (match := _BAND.fullmatch(text)) and match[2] and int(match[3]) == int(match[1]) + 1:
+        return Age(int(match[1]))
+    return None
+
+
+def is_band(cell: Cell) -> bool:
+    """Whether the label is a group of several ages, such as 20-24."""
+    return bool(_BAND.fullmatch(text_of(cell).lower())) and age_of(cell) is None
+
+
+def year_of(cell: Cell) -> Year | None:
+    text = text_of(cell)
+    if match := re.fullmatch(rf"({YEAR})([-+]|[.,][05]0*)?", text):
+        return Year(int(match[1]) + (0.5 if "5" in (match[2] or "") else 0), old_territory=match[2] == "-")
+    if match := re.fullmatch(PERIOD, text):
+        first = int(match[1])
+        last = int(match[2]) if len(match[2]) == 4 else first + (int(match[2]) - first) % 100
+        # 2020-03 is a month, not a period of 83 years.
+        return Year((first + last) / 2, is_period=True) if 0 <= last - first <= 25 else None
+    if match := re.fullmatch(rf"({YEAR})-([0-9]{{2}})-([0-9]{{2}})(?: 00:00:00)?", text):
+        year, month, day = map(int, match.groups())
+    elif match := re.fullmatch(rf"([0-9]{{1,2}})[./]([0-9]{{1,2}})[./]({YEAR})", text):
+        day, month, year = map(int, match.groups())
+    else:
+        return None
+    counted = _DAYS.get((month, day)) or (_DAYS.get((day, month)) if month > 12 else None)
+    return Year(year, counted) if counted else None

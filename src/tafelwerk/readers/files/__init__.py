@@ -1,0 +1,1 @@
+"""A file as bytes, lines and rows of cells."""

@@ -1,0 +1,1 @@
+"""The formats of the statistical offices and of the Society of Actuaries."""

@@ -1,0 +1,1 @@
+"""Policy records as a relation that DuckDB reads."""

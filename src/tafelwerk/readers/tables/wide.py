@@ -1,0 +1,147 @@
+"""Wide layouts: headers that stand for a sex, a year or an age, alone or under a row that groups them."""
+
+import collections
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from tafelwerk.readers.cells import labels
+from tafelwerk.readers.files.file import File
+from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Column
+from tafelwerk.readers.vocabulary import (
+    SEX_WORDS,
+    find_header,
+    fold,
+    is_total,
+    role_of,
+    sex_in,
+    sex_of,
+    split_unit,
+    tidied,
+)
+
+_TOKEN = re.compile(rf"(?<![^\W_])(?:(?P<year>{labels.PERIOD})|(?P<word>[^\W\d_]+))(?![^\W_])")
+#: In actuarial notation x is a man's age and y a woman's: qx, q(y), l_y.
+_AGE_SYMBOL = re.compile(r"(?:(?<=^[a-zA-Z])|(?<=^[a-zA-Z] )|(?<=[_(]))([xy])(?![a-zA-Z])")
+
+
+class _Split(NamedTuple):
+    """A header as the sex, year or age that it names, and the rest."""
+
+    label: str | None
+    rest: str
+    #: Whether the label needs no counterpart in another column to be one: `Male` does not, `m` does.
+    certain: bool = False
+
+
+def spread_out(
+    columns: Sequence[Column], upper: Sequence[Sequence[str]], present: set[str], file: File
+) -> list[Column]:
+    """The columns with the keys that their headers fix, each named by what remains of its header.
+
+    `upper` are the rows above the header, nearest last. `present` are the keys that have a column of their own.
+    """
+    columns = [replace(c, name=unicodedata.normalize("NFC", split_unit(c.name)[0]) or c.name) for c in columns]
+    every, upper = upper, list(upper)
+    for key in ("sex", "year", "age"):
+        if key in present or (key == "year" and "birth_year" in present):
+            continue
+        splits = _in_headers(key, columns, file)
+        if key != "age" and not any(split.label and (split.certain or not split.rest) for split in splits):
+            splits = _in_groups(key, columns, upper, file) or splits
+        if key == "sex" and not any(split.label for split in splits):
+            splits = _in_symbols(columns, file)
+        for column, (label, rest, _) in zip(columns, splits, strict=True):
+            if label:
+                column.fixed, column.name = {**column.fixed, key: label}, rest
+    wide = [column for column in columns if column.fixed]
+    for column, *above in zip(columns, *every, strict=True):
+        if column.fixed and not column.unit:
+            column.unit = next(filter(None, (split_unit(text)[1] for text in reversed(above))), None)
+    _name_by_groups(wide, [[text for text, c in zip(row, columns, strict=True) if c.fixed] for row in upper])
+    for column in wide:
+        if column.fixed.get("sex") == "f":
+            column.name = _AGE_SYMBOL.sub("x", column.name)
+    names = {column.name for column in wide}
+    mapped = any(find_header(header, list(names)) for header in file.options.columns.values())
+    # One word before every label, such as `ADSt 1986/88`, names the table and not its figures.
+    nameless = len(names) == 1 and not mapped and not role_of(min(names))
+    for column in columns:
+        column.name = (UNNAMED if nameless else column.name or UNNAMED) if column.fixed else column.header
+    return columns
+
+
+def _in_headers(key: str, columns: Sequence[Column], file: File) -> list[_Split]:
+    splits = [_split(key, column.name, file) for column in columns]
+    under = collections.defaultdict(set)
+    for label, rest, _ in splits:
+        if label and label != "total":
+            under[_identity(rest)].add(label)
+
+    def holds(split: _Split) -> bool:
+        plain = not split.rest or bool(role_of(split.rest))
+        if len(under[_identity(split.rest)]) > (2 if key == "age" else 1):
+            return plain or key == "sex" or sum(map(bool, under.values())) == 1
+        return split.certain and plain and (split.label != "total" or bool(under[_identity(split.rest)]))
+
+    return [
+        split if split.label and holds(split) else _Split(None, column.name)
+        for split, column in zip(splits, columns, strict=True)
+    ]
+
+
+def _identity(name: str) -> str:
+    return role_of(name) or fold(_AGE_SYMBOL.sub("x", name))
+
+
+def _in_groups(key: str, columns: Sequence[Column], upper: list[Sequence[str]], file: File) -> list[_Split]:
+    for row in reversed(upper):
+        found = [(sex_in(text) if key == "sex" else None) or _split(key, text, file).label for text in row]
+        if len(set(found) - {None}) > 1:
+            upper.remove(row)
+            return [_Split(label, column.name) for label, column in zip(found, columns, strict=True)]
+    return []
+
+
+def _in_symbols(columns: Sequence[Column], file: File) -> list[_Split]:
+    names = {column.name for column in columns}
+    splits = []
+    for column in columns:
+        symbol = _AGE_SYMBOL.search(column.name)
+        if symbol and {_AGE_SYMBOL.sub(letter, column.name) for letter in "xy"} <= names:
+            file.note("Read x in a header as men and y as women.")
+            splits.append(_Split("m" if symbol[1] == "x" else "f", column.name))
+        else:
+            splits.append(_Split(None, column.name))
+    return splits
+
+
+def _split(key: str, text: str, file: File) -> _Split:
+    if key == "age":
+        return _Split(text, "") if labels.age_of(text) else _Split(None, text)
+    if key == "year" and labels.year_of(text):
+        return _Split(text, "", certain=True)
+    if key == "sex" and (sex := sex_of(text, file.options.sex_codes)) and fold(text) != "d":
+        return _Split(sex, "", certain=len(text) > 2)
+    if key == "sex" and is_total(text) and not sex_in(text):
+        return _Split("total", "", certain=True)
+    for token in reversed(list(_TOKEN.finditer(text))):
+        word, rest = fold(token["word"] or ""), tidied(text[: token.start()] + " " + text[token.end() :])
+        if key == "year" and token["year"] and labels.year_of(token["year"]):
+            return _Split(token["year"], rest)
+        if key == "sex" and word not in ("", "d") and (word in SEX_WORDS or is_total(word)):
+            return _Split(SEX_WORDS.get(word, "total"), rest, certain=len(word) > 2)
+    return _Split(None, text)
+
+
+def _name_by_groups(columns: Sequence[Column], upper: Sequence[Sequence[str]]) -> None:
+    """Take the measure from a row above; or, where columns would be alike otherwise, all that those rows say."""
+    above = [[split_unit(row[i])[0] for row in upper if role_of(row[i]) not in KEYS] for i in range(len(columns))]
+    measures = [
+        column.name or next(filter(role_of, reversed(texts)), "") for column, texts in zip(columns, above, strict=True)
+    ]
+    alike = len({(name, *c.fixed.values()) for name, c in zip(measures, columns, strict=True)}) < len(columns)
+    for column, measure, texts in zip(columns, measures, above, strict=True):
+        column.name = " ".join(filter(None, [*texts, column.name])) if alike else measure

@@ -1,0 +1,1 @@
+"""Which charts a table gets, and drawing them."""

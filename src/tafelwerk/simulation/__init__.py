@@ -1,0 +1,1 @@
+"""Policy records drawn from a known table."""

@@ -1,0 +1,1 @@
+"""Tables made of other tables: spliced, adjusted, continued, closed and mixed."""

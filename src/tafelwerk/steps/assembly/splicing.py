@@ -1,0 +1,131 @@
+"""Put a table together from others, close it and round it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Annotated, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.methods.arrays import round_half_away
+from tafelwerk.methods.splicing import kink, suggest_join
+from tafelwerk.results import CheckSpec, Result, Verdict
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.declarations import SAME, Input, method
+from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Period, Positive, span
+from tafelwerk.toolkit.rows import value_column
+
+Bound = Age | Literal["auto"]
+
+
+def _common(tables: Sequence[Table], fact: str) -> object:
+    """What all these tables state alike. A borrowed segment must not lend its year to one that states none."""
+    stated = {table.meta.get(fact) for table in tables}
+    return stated.pop() if len(stated) == 1 else None
+
+
+def _suggested(younger: Table, older: Table, after: int) -> int | None:
+    """A join above the age `after`. A table that lies inside the other is joined in its outer quarter."""
+    shared = np.intersect1d(younger.ages, older.ages)
+    quarter = shared.size if younger.ages.size == older.ages.size == shared.size else max(2, shared.size // 4)
+    if older.ages[-1] <= younger.ages[-1]:
+        shared = shared[:quarter]
+    elif younger.ages[0] >= older.ages[0]:
+        shared = shared[-quarter:]
+    shared = shared[shared > after]
+    if not shared.size:
+        return int(older.ages[0]) if older.ages[0] == younger.ages[-1] + 1 else None
+    return suggest_join(shared, younger.at(shared), older.at(shared))
+
+
+@method("period", checks=[CheckSpec("smooth_joins", "The table has no jump where its segments meet.")])
+def splice(
+    segments: Annotated[list[tuple[Period, Bound, Bound]], Field(min_length=1)], max_kink: Positive = 0.1
+) -> Result:
+    """Take each range of ages from another table.
+
+    A join given as "auto" is put where the two tables cross, or else where they are closest. A table that lies
+    inside the other's ages is joined within its outer quarter, so that most of it is used. The findings hold the
+    suggested joins also where the recipe fixes them. The result belongs to a calendar year only if all segments state
+    the same one.
+
+    Args:
+        segments: A list of [table, first age, last age], youngest first. "auto" at either end of the list stands
+            for that table's own first or last age.
+        max_kink: How far the rise of ln q across a join may depart from the rise on its two sides.
+    """
+    tables = [table for table, _, _ in segments]
+    starts = [int(tables[0].ages[0]) if segments[0][1] == "auto" else segments[0][1]]
+    suggestions = []
+    for (younger, _, last), (older, first, _) in pairwise(segments):
+        suggestions.append(_suggested(younger, older, starts[-1]))
+        given = {age for age in (last if last == "auto" else last + 1, first) if age != "auto"}
+        if len(given) > 1:
+            raise TafelwerkError(
+                f"'{younger.name}' ends at {last} and '{older.name}' starts at {first}. Make them meet."
+            )
+        join = given.pop() if given else suggestions[-1]
+        if join is None:
+            raise TafelwerkError(f"'{younger.name}' and '{older.name}' share no age to join at. Extend one of them.")
+        starts.append(join)
+    end = int(tables[-1].ages[-1]) if segments[-1][2] == "auto" else segments[-1][2]
+
+    parts, used = [], []
+    for table, first, after in zip(tables, starts, [*starts[1:], end + 1], strict=True):
+        if after <= first:
+            raise TafelwerkError(f"the segment of '{table.name}' from age {first} is empty. List them youngest first.")
+        parts.append(table.at(np.arange(first, after)))
+        used.append([table.name, first, after - 1])
+    q = np.concatenate(parts)
+    kinks = {age: kink(q, age - starts[0]) for age in starts[1:]}
+    rough = [{"age": age, "kink": size} for age, size in kinks.items() if abs(size) > max_kink]
+    largest = max(map(abs, kinks.values()), default=0)
+    verdict = Verdict(not rough, f"The largest kink in ln q is {largest:.3f}; the limit is {max_kink:g}.", rough)
+    return Result(
+        {"age": span((starts[0], end)), "q": q},
+        {"segments": used, "suggested_joins": suggestions},
+        {"smooth_joins": verdict} if kinks else {},
+        meta={fact: _common(tables, fact) for fact in ("year", "birth_year")},
+    )
+
+
+@method(SAME, formula="q(closing age) = 1")
+def close(input: Annotated[Table, Input("period", "generation")], age: Age | None = None) -> Result:
+    """End a table with q = 1.
+
+    Args:
+        input: A period or generation table. Its rates from the closing age on are dropped.
+        age: The closing age. By default, the age after the last with a rate below 1.
+    """
+    closing = int(input.frame.filter(pl.col("q") < 1)["age"].to_numpy().max(initial=-1)) + 1 if age is None else age
+    if closing <= input.ages[0]:
+        raise TafelwerkError(f"'{input.name}' starts at age {input.ages[0]}. Choose a closing age above that.")
+    if input.kind == "generation":
+        kept = input.frame.filter(pl.col("age") < closing).select(*input.keys, "q")
+        last = kept.filter(pl.col("age") == closing - 1)
+        if short := set(kept["birth_year"]) - set(last["birth_year"]):
+            raise TafelwerkError(
+                f"'{input.name}' ends before age {closing - 1} for the year of birth {spans(short)}. Extend it."
+            )
+        ends = last.with_columns(age=pl.col("age") + 1, q=pl.lit(1.0))
+        return Result(pl.concat([kept, ends]), {"closing_age": closing})
+    x = span((int(input.ages[0]), closing))
+    return Result({"age": x, "q": np.append(input.at(x[:-1]), 1.0)}, {"closing_age": closing})
+
+
+@method(SAME, per_sex=False)
+def rounding(input: AnyTable, decimals: Decimals, column: str | None = None) -> Result:
+    """Round a table's values and their bounds, halves away from zero.
+
+    Args:
+        input: The table.
+        decimals: How many decimals to keep.
+        column: The column to round. By default q, or the value of the table's kind.
+    """
+    name = value_column(input, column)
+    # Bounds that kept their decimals might no longer hold the rounded value.
+    columns = [c for c in input.frame if c.name in (name, f"{name}_lower", f"{name}_upper") and c.dtype.is_numeric()]
+    rounded = [pl.Series(c.name, round_half_away(c.to_numpy(), decimals)).set(c.is_null(), None) for c in columns]
+    return Result(input.frame.with_columns(rounded), keys=input.keys)

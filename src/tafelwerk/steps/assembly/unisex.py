@@ -1,0 +1,66 @@
+"""Unisex tables."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.unisex import unisex_rates
+from tafelwerk.results import Result
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.declarations import SAME, Input, method
+from tafelwerk.toolkit.parameters import Age, span
+
+
+def _mixed(table: Table, male_share: float, age: int) -> pl.DataFrame:
+    sexes = [table.where(sex=sex) for sex in ("m", "f")]
+    if not all(age in each.ages for each in sexes):
+        raise TafelwerkError(f"'{table.name}' needs rates for men and for women at age {age}. Choose another `age`.")
+    # A sex whose table has closed has no survivors, and the other goes on alone.
+    ends = [int(each.ages[each.at(each.ages) == 1].min(initial=10**6)) for each in sexes]
+    last = min([max(ends), *(int(s.ages[-1]) for s, end in zip(sexes, ends, strict=True) if end > s.ages[-1])])
+    x = span((max(int(each.ages[0]) for each in sexes), last))
+    men, women = (each.at(np.minimum(x, end)) for each, end in zip(sexes, ends, strict=True))
+    q, share = unisex_rates(men, women, male_share, age - int(x[0]))
+    return pl.DataFrame({"sex": "u", "age": x, "q": q, "male_share": share})
+
+
+@method(SAME, per_sex=False, formula="q = w q(men) + (1 - w) q(women), with w the share of men among the survivors")
+def unisex(
+    input: Annotated[Table, Input("period", "generation")], male_share: Annotated[float, Field(gt=0, lt=1)], age: Age
+) -> Result:
+    """A unisex table from a stated mix of men and women, which ages with the survivors.
+
+    The column `male_share` shows the mix at each age. In a generation table, every year of birth starts from it.
+
+    Args:
+        input: A table for men and women. The result has the ages that both have.
+        male_share: The share of men, such as 0.6.
+        age: The age at which that share holds, such as the mean entry age.
+    """
+    if input.kind == "period":
+        return Result(_mixed(input, male_share, age))
+    frames = [
+        _mixed(input.where(birth_year=born), male_share, age).insert_column(
+            1, pl.lit(born, pl.Int64).alias("birth_year")
+        )
+        for born in input.frame["birth_year"].unique().sort()
+    ]
+    return Result(pl.concat(frames))
+
+
+@method(SAME, per_sex=False)
+def one_sex_for_all(
+    input: Annotated[Table, Input("period", "generation", "trend", "margin")], sex: Literal["m", "f"]
+) -> Result:
+    """One sex's table as a unisex table, which later steps then use for every sex.
+
+    Args:
+        input: The table.
+        sex: The sex whose rows are taken.
+    """
+    if sex not in input.sexes:
+        raise TafelwerkError(f"'{input.name}' has no rows for sex {sex}, only for {' and '.join(input.sexes)}.")
+    return Result(input.where(sex=sex).frame.with_columns(sex=pl.lit("u")))

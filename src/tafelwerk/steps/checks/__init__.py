@@ -1,0 +1,1 @@
+"""Checks that a recipe can put on a table."""

@@ -1,0 +1,1 @@
+"""From exposure and deaths to crude rates and levels of mortality."""

@@ -1,0 +1,196 @@
+"""Actual against expected deaths."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+import polars as pl
+from pydantic import AfterValidator, Field
+
+from tafelwerk import db
+from tafelwerk.errors import TafelwerkError, nearest, spans
+from tafelwerk.methods.arrays import two_sided
+from tafelwerk.results import Result, Verdict
+from tafelwerk.tables import KINDS, Table
+from tafelwerk.toolkit.declarations import Input, check, method
+from tafelwerk.toolkit.experience import chosen, pooled_policy_year, with_amounts
+from tafelwerk.toolkit.parameters import Experience, Level, NonNegative, Observed, Period, Where, rising
+from tafelwerk.toolkit.rates import series_rates
+from tafelwerk.toolkit.sexes import counted_once
+
+_FIGURES = ("exposure", "deaths", "expected", "ratio", "ratio_lower", "ratio_upper")
+_AMOUNT_FIGURES = tuple(f"amount_{name}" for name in _FIGURES)
+
+
+def _rates(reference: Table) -> pl.DataFrame:
+    keys = list(KINDS[reference.kind].keys)
+    if reference.frame[:, keys].is_duplicated().any():
+        further = [key for key in reference.keys if key not in keys]
+        raise TafelwerkError(f"'{reference.name}' has several rates per age. Choose one {' and '.join(further)}.")
+    return (series_rates(reference) if reference.kind == "population" else reference).frame[:, [*keys, "q"]]
+
+
+def _matched_by(experience: Table, reference: Table) -> list[str]:
+    """The dimensions besides sex and age that choose a cell's rate."""
+    needed = {"generation": ["year"], "population": ["year"], "select": ["policy_year"]}.get(reference.kind, [])
+    if reference.kind == "generation" and "birth_year" in experience.keys:
+        needed = ["birth_year"]
+    for key in needed:
+        if key not in experience.keys or not experience.frame[key].dtype.is_numeric():
+            raise TafelwerkError(
+                f"the rates of '{reference.name}' depend on the {key}, but '{experience.name}' has no such numbers. "
+                f"Keep {key} as a dimension of the experience."
+            )
+    pooled = pooled_policy_year(experience)
+    if reference.kind == "select" and pooled and pooled < reference.frame["policy_year"].to_numpy().max():
+        raise TafelwerkError(
+            f"'{experience.name}' pools the policy years from {pooled}, which '{reference.name}' tells apart. "
+            "Raise the source's `select`."
+        )
+    return needed
+
+
+def _refuse_unmatched(cells: pl.DataFrame, reference: Table) -> None:
+    lacking = cells.filter(pl.col("q").is_null())
+    if lacking.is_empty():
+        return
+    start = f"'{reference.name}' has no rate for"
+    if sexes := sorted(set(lacking["rate_sex"]) - set(reference.sexes)):
+        raise TafelwerkError(f"{start} sex {sexes[0]}. Use a table that has, or leave that sex out with `where.sex`.")
+    lacking = lacking.filter(pl.col("sex") == lacking["sex"].min())
+    known = reference.where(sex=lacking["rate_sex"][0]).frame
+    if ages := set(lacking["age"]) - set(known["age"]):
+        raise TafelwerkError(
+            f"{start} age {spans(ages)} (sex {lacking['sex'][0]}); it covers {spans(known['age'])}. "
+            "Extend it, or narrow the experience with `where.age`."
+        )
+    axis = {"population": "year", "generation": "birth_year", "select": "policy_year"}.get(reference.kind, "age")
+    place = f"{axis} {spans(lacking[axis])} at age {spans(lacking['age'])} (sex {lacking['sex'][0]})"
+    other_year = reference.kind == "population" and not set(lacking["year"]) <= set(known["year"])
+    cure = ', or set missing_years = "nearest"' if other_year else ""
+    raise TafelwerkError(f"{start} {place}. Extend it, or narrow the experience with `where`{cure}.")
+
+
+def _check_grouping(experience: Table, by: Sequence[str], bands: Mapping[str, Sequence[int]]) -> None:
+    taken = {*_FIGURES, *_AMOUNT_FIGURES, "withheld", *(f"{key}_to" for key in bands)}
+    if clash := taken.intersection(by):
+        raise TafelwerkError(f"the dimension '{min(clash)}' has the name of a result. Rename that column.")
+    for key in (*by, *bands):
+        if key not in experience.keys:
+            raise TafelwerkError(f"'{experience.name}' has no dimension '{key}'. {nearest(key, experience.keys)}")
+    for key in bands:
+        if key not in by:
+            raise TafelwerkError(f"`bands` names {key}. Add it to `by`.")
+        if not experience.frame[key].dtype.is_integer() or experience.frame[key].has_nulls():
+            raise TafelwerkError(f"only whole numbers can be banded here, which {key} is not. Band it in the source.")
+    if (pooled := pooled_policy_year(experience)) and max(bands.get("policy_year", [0])) > pooled:
+        raise TafelwerkError(
+            f"'{experience.name}' pools all policy years from {pooled}, so no band can start later. "
+            "Raise the source's `select`."
+        )
+
+
+@method("values", per_sex=False, formula="ratio = sum deaths / sum (initial exposure * q)")
+def actual_expected(
+    input: Observed,
+    reference: Annotated[Table, Input("period", "generation", "select", "population")],
+    by: Sequence[str] = ("sex",),
+    bands: dict[str, Annotated[list[int], AfterValidator(rising)]] | None = None,
+    where: Where | None = None,
+    min_deaths: NonNegative = 10,
+    level: Level = 0.95,
+    missing_years: Literal["fail", "nearest"] = "fail",
+) -> Result:
+    """Actual against expected deaths by any dimensions, by lives and by amounts, with confidence bounds.
+
+    Each cell of the experience meets its own rate before anything is summed. The findings hold the totals, with
+    the withheld rows counted in. The bounds take deaths as Poisson; those by amounts need the squared amounts.
+    Rows of sex `u` that are the total of men and women do not count again in a sum over the sexes.
+
+    Args:
+        input: The experience.
+        reference: The expected rates. Population rates are matched by calendar year, and a generation table by
+            the year minus the age. A unisex table serves every sex.
+        by: The dimensions of the result.
+        bands: For a dimension of whole numbers, where each new band starts, such as `bands.age = [30, 40, 50]`.
+            The column then holds a band's first value, and one such as `age_to` its last.
+        where: Keep only rows with this value, these texts or this range of numbers, such as `where.age = [20, 65]`.
+        min_deaths: A row with fewer deaths is marked `withheld`, and its figures are blank.
+        level: The confidence level of the bounds.
+        missing_years: Whether a year that population rates lack is an error, or takes the nearest year's rates.
+    """
+    by, bands = tuple(dict.fromkeys(by)), bands or {}
+    experience = chosen(input, where)
+    experience = experience if "sex" in by else counted_once(experience)
+    _check_grouping(experience, by, bands)
+    matched_by = ["sex", "age", *_matched_by(experience, reference)]
+    cells = with_amounts(experience, [*by, *matched_by]).filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
+    if cells.is_empty():
+        raise TafelwerkError(f"'{input.name}' has no exposure here. Widen `where`.")
+    # The queries know the user's dimensions only by number, so that no name can clash with their own.
+    keys = {f"key{position}": name for position, name in enumerate(by)}
+    measures = [name for name in cells.columns if name not in (*by, *matched_by)]
+    cells = cells[:, [*matched_by, *measures]].with_columns(cells[name].alias(key) for key, name in keys.items())
+    frames = {"cells": cells, "reference": _rates(reference)}
+    cells = db.query("studies/expected", frames, kind=reference.kind, columns=matched_by, missing_years=missing_years)
+    _refuse_unmatched(cells, reference)
+
+    amounts = "amount_deaths" in measures
+    starts = {key: bands[name] for key, name in keys.items() if name in bands}
+
+    def compare(groups: Sequence[str], cells: pl.DataFrame = cells) -> pl.DataFrame:
+        return db.query(
+            "studies/actual_expected",
+            {"cells": cells},
+            keys=groups,
+            bands=starts,
+            labels=[label for key in groups for label in ([key, f"{key}_to"] if key in starts else [key])],
+            amounts=amounts,
+            figures=_FIGURES + _AMOUNT_FIGURES * amounts,
+            z=two_sided(level),
+            min_deaths=min_deaths,
+        )
+
+    def shown(row: dict[str, Any]) -> dict[str, Any]:
+        if row["withheld"]:
+            return {"withheld": True}
+        return {name: row[name] for name in (*_FIGURES[1:], *_AMOUNT_FIGURES[3:]) if row.get(name) is not None}
+
+    names = keys | {f"{key}_to": f"{name}_to" for key, name in keys.items()}
+    rows = compare(list(keys))
+    rows.columns = [names.get(column, column) for column in rows.columns]
+    once = cells.filter(pl.col("sex").is_in(counted_once(experience).sexes))
+    findings: dict[str, Any] = {
+        "total": shown(compare([], once).row(0, named=True)),
+        "by_sex": {row["sex"]: shown(row) for row in compare(["sex"]).sort("sex").to_dicts()},
+        "withheld_rows": rows["withheld"].sum(),
+    }
+    if (basis := input.meta.get("age_basis", "last_birthday")) != "last_birthday" and "age_basis" not in reference.meta:
+        findings["note"] = (
+            f"The experience counts ages by {basis.replace('_', ' ')}, and '{reference.name}' does not say how it "
+            "counts them. If by last birthday, it is half a year older and the ratios are about 5 % too low."
+        )
+    return Result(rows, findings, keys=by)
+
+
+@check(per_sex=False, formula="a year fails if its ratio's upper 99.9 % bound < min_share * the ratio of all years")
+def complete_years(
+    input: Experience, reference: Period, min_share: Annotated[float, Field(gt=0, le=1)] = 0.8
+) -> Verdict:
+    """No calendar year lacks deaths, as it would if the study ran past the extract or deaths were reported late.
+
+    Args:
+        input: The experience, by year.
+        reference: Any table of a similar shape by age. Its level does not matter.
+        min_share: A year fails if its level of mortality is clearly below this share of that of all years.
+    """
+    result = actual_expected(input, reference, by=["year"], min_deaths=0, level=0.999)
+    years = pl.DataFrame(result.columns).sort("year")
+    short = years.filter(pl.col("ratio_upper") < min_share * result.findings["total"].get("ratio", 0))
+    if short.is_empty():
+        return Verdict(True, f"None of the {years.height} years lies clearly below {min_share:.0%} of the mean level.")
+    return Verdict(
+        False,
+        f"Mortality in {spans(short['year'])} lies clearly below {min_share:.0%} of the mean level. If the records do "
+        "not hold all deaths of that time, narrow the source's `start` and `end`.",
+        short.select("year", "deaths", "expected").to_dicts(),
+    )

@@ -1,0 +1,65 @@
+"""From experience to crude rates."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.results import Result
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.experience import (
+    chosen,
+    crude,
+    summed,
+    totals,
+    usable_ages,
+)
+from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Where
+from tafelwerk.toolkit.rows import within
+from tafelwerk.toolkit.sexes import counted_once
+
+
+@method("experience", per_sex=False)
+def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = None) -> Result:
+    """Choose a part of the experience, and sum it over the dimensions that are not needed.
+
+    Args:
+        input: The experience.
+        by: The dimensions to keep besides sex and age.
+        where: Keep only rows with this value, these texts or this range of numbers, such as `where.policy_year = 6`.
+    """
+    table = summed(chosen(input, where), by)
+    findings = counted_once(table).frame.select("exposure", "deaths").sum().row(0, named=True)
+    # The year that a source states is the middle of all its years, not of those chosen.
+    return Result(table.frame, findings, meta={"year": None} if "year" in (where or {}) else {}, keys=table.keys)
+
+
+@method("crude", formula="q = deaths / initial exposure")
+def crude_rates(
+    input: Experience, ages: Ages | None = None, level: Level = 0.95, min_variance: NonNegative = 9
+) -> Result:
+    """Observed rates by age with confidence bounds, and the ages that have enough data.
+
+    Central exposure is made initial: exactly where the experience has both, else by adding half the deaths.
+    The bounds are Wilson's. Where deaths exceed the exposure, q is 1 and the finding `capped_ages` says so.
+
+    Args:
+        input: The experience; further dimensions are summed.
+        ages: The first and last age. By default, all.
+        level: The confidence level of the bounds.
+        min_variance: An age is usable if exposure * q * (1 - q) reaches this.
+    """
+    table = totals(input, "initial")
+    frame = within(table.frame, ages)
+    if not frame["exposure"].sum():
+        raise TafelwerkError(f"'{input.name}' has no exposure at these ages; it covers {spans(table.ages)}.")
+    rates = crude(frame, level, min_variance)
+    findings: dict[str, object] = {
+        "exposure": rates["exposure"].sum(),
+        "deaths": rates["deaths"].sum(),
+        "usable_ages": usable_ages(Table("crude", rates)),
+    }
+    if capped := spans(rates.filter(pl.col("deaths") > pl.col("exposure"))["age"]):
+        findings["capped_ages"] = capped
+    return Result(rates, findings, meta={"exposure": "initial"})

@@ -1,0 +1,1 @@
+"""From observed deaths to smooth rates."""

@@ -1,0 +1,1 @@
+"""Safety margins, and whether they suffice."""

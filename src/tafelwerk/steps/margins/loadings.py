@@ -1,0 +1,229 @@
+"""Safety margins, and the first-order table that they give."""
+
+from typing import Annotated
+
+import numpy as np
+import scipy
+from pydantic import AfterValidator, Field
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.methods import margins
+from tafelwerk.methods.adequacy import Cover
+from tafelwerk.methods.arrays import Floats, round_half_away, scaled
+from tafelwerk.results import CheckSpec, Result, Verdict
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.parameters import Age, Ages, Decimals, Level, Lives, Margin, NonNegative, Period, Size, span
+from tafelwerk.toolkit.portfolios import lives_at, model_portfolio
+from tafelwerk.toolkit.prudence import PRUDENT, prudence
+from tafelwerk.toolkit.sexes import of_sex
+
+
+def _fraction(margin: float) -> float:
+    if not 0 <= margin <= 1:
+        raise ValueError("a margin is a fraction from 0 to 1, such as 0.1 for 10 %")
+    return margin
+
+
+Share = Annotated[float, AfterValidator(_fraction)]
+
+
+def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> Floats:
+    return np.concatenate([of_sex(table, sex).at(span(ages), column) for sex in sexes])
+
+
+@method("margin", per_sex=False, formula="s = u(level) * sqrt(sum l q (1 - q)) / sum l q")
+def fluctuation_margin(
+    input: Period,
+    portfolio: Lives,
+    ages: Ages,
+    lives: Size | None = None,
+    level: Level = 0.95,
+    by_sex: bool = False,
+    share: Annotated[float, Field(gt=0, le=1)] | None = None,
+) -> Result:
+    """The margin that covers a year's random fluctuation in a model portfolio's deaths.
+
+    Args:
+        input: The second-order table.
+        portfolio: Gives the model portfolio its shape by sex and age.
+        ages: The first and last age of the model portfolio. The margin holds at all ages.
+        lives: The size of the model portfolio, all sexes together.
+        level: The probability that the margin suffices.
+        by_sex: Give each sex a margin for its own lives, in place of one margin for all.
+        share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05. Of
+            experience, it is a share of the exposure of all its years together.
+    """
+    if (lives is None) == (share is None):
+        raise TafelwerkError("give the model portfolio's size, either as `lives` or as a `share` of the portfolio.")
+    counts = {sex: each * (share or 1) for sex, each in model_portfolio(input, portfolio, ages, lives).items()}
+    margin = {}
+    for sexes in [[sex] for sex in input.sexes] if by_sex else [input.sexes]:
+        size = margins.fluctuation_margin(
+            np.concatenate([counts[s] for s in sexes]), _stacked(input, ages, sexes), level
+        )
+        margin.update(dict.fromkeys(sexes, size))
+    frame = input.frame.select("sex", "age")
+    return Result(
+        frame.with_columns(margin=frame["sex"].replace_strict(margin)),
+        {
+            "margin": margin if by_sex else size,
+            "lives": {sex: each.sum() for sex, each in counts.items()},
+            "expected_deaths": np.concatenate(list(counts.values())) @ _stacked(input, ages, input.sexes),
+        },
+    )
+
+
+@method("values", per_sex=False, formula="level = Φ(sum l q s / sqrt(sum l q (1 - q)))")
+def safety_level(
+    input: Period,
+    margin: Margin,
+    portfolio: Lives,
+    age_ranges: Annotated[list[Ages], Field(min_length=1)],
+    lives: Size,
+) -> Result:
+    """The probability that a margin covers a year's deaths in other portfolios.
+
+    Args:
+        input: The second-order table.
+        margin: The margin to assess.
+        portfolio: Gives each portfolio its shape by sex and age.
+        age_ranges: A list of [first age, last age], one for each portfolio.
+        lives: The size of each portfolio, all sexes together.
+    """
+    levels = [
+        margins.safety_level(
+            np.concatenate(list(model_portfolio(input, portfolio, ages, lives).values())),
+            _stacked(input, ages, input.sexes),
+            _stacked(margin, ages, input.sexes, "margin"),
+        )
+        for ages in age_ranges
+    ]
+    first, last = np.array(age_ranges).T
+    return Result({"first_age": first, "last_age": last, "level": levels}, keys=("first_age", "last_age"))
+
+
+@method(
+    "period", checks=[PRUDENT], formula="death cover: q (1 + s)(1 + r), at most 1; survival cover: q (1 - s)(1 - r)"
+)
+def add_margins(
+    input: Period,
+    cover: Cover,
+    fluctuation: Margin | Share = 0.0,
+    error: Share | list[Share] = 0.0,
+    total_decimals: Decimals | None = None,
+    decimals: Decimals | None = None,
+) -> Result:
+    """The first-order table: second order with the margins for fluctuation and for error.
+
+    A closing rate of 1 stays 1.
+
+    Args:
+        input: The second-order table.
+        cover: `death` raises the rates, `survival` lowers them.
+        fluctuation: The margin s: a step that computes it, or a number such as 0.074.
+        error: The margin r, or its components, which are added.
+        total_decimals: Round the total margin; 2 gives whole per cent.
+        decimals: Round the rates.
+    """
+    x, sign = input.ages, 1 if cover == "death" else -1
+    s = fluctuation.at(x, "margin") if isinstance(fluctuation, Table) else np.full(x.size, fluctuation)
+    r = float(np.sum(error))
+    if cover == "survival" and (r >= 1 or (s >= 1).any()):
+        raise TafelwerkError(
+            f"the margin takes q to 0 or below at age {spans(x if r >= 1 else x[s >= 1])}. "
+            "Use a larger model portfolio or a lower margin."
+        )
+    total = sign * ((1 + sign * s) * (1 + sign * r) - 1)
+    if total_decimals is not None:
+        total = round_half_away(total, total_decimals)
+    second = input.at(x)
+    q = scaled(second, 1 + sign * total)
+    if decimals is not None:
+        q = round_half_away(q, decimals)
+
+    def extent(values: Floats) -> object:
+        return values[0] if np.ptp(values) == 0 else [values.min(), values.max()]
+
+    verdict = prudence(input.frame.select("age"), q, second, cover)
+    findings = {"fluctuation_margin": extent(s), "error_margin": r, "total_margin": extent(total)}
+    return Result({"age": x, "q": q}, findings, {"prudent": verdict})
+
+
+@method(
+    "margin",
+    checks=[CheckSpec("level_reached", "The margins together reach the level for the whole model portfolio.")],
+    formula="s(X) = u(k) sd(X) / expected(X) for a group X of k ages; u(k) = u(level) sd(all) / sum of sd(runs of k)",
+)
+def margin_by_age(
+    input: Period,
+    portfolio: Lives,
+    ages: Ages,
+    lives: Size | None = None,
+    level: Level = 0.99,
+    min_deaths: NonNegative = 5,
+    age_level: Level = 0.5,
+) -> Result:
+    """Fluctuation margins that give every age the same safety, with thin ages joined into minimal groups.
+
+    Each sex is a portfolio of its own. Ages outside `ages` take the margin of the nearest age, except that age 0 is
+    a group of its own if the portfolio has lives there.
+
+    Args:
+        input: The second-order table.
+        portfolio: Gives the model portfolio its shape by age.
+        ages: The first and last age that are grouped, and for which the level holds.
+        lives: The size of the model portfolio for each sex, over all its ages. By default, its own; needed with
+            experience, whose exposure may be that of many years.
+        level: The probability that the margins together cover a year's deaths.
+        min_deaths: Ages are joined until they expect this many deaths. With 0, each age stands alone.
+        age_level: The least probability that the margin suffices at a single age.
+    """
+    if lives is None and portfolio.kind in ("experience", "crude"):
+        raise TafelwerkError(
+            f"the exposure of '{portfolio.name}' does not say how many lives there are in one year. Give `lives`."
+        )
+    x, size = span(ages), lives_at(portfolio, portfolio.ages).sum()
+    if not size:
+        raise TafelwerkError(f"'{portfolio.name}' has no lives. Choose another portfolio.")
+    scale = (lives or size) / size
+    counts, q = scale * lives_at(portfolio, x), input.at(x)
+    grouped = margins.grouped_margin(counts, q, level, min_deaths=min_deaths, age_level=age_level)
+    margin = np.interp(input.ages, x, grouped.margin)
+    if x[0] > 0 and input.ages[0] == portfolio.ages[0] == 0:
+        infants, rate = scale * lives_at(portfolio, [0])[0], input.at([0])[0]
+        if infants * rate > 0:
+            margin[0] = grouped.age_quantile * np.sqrt((1 - rate) / (infants * rate))
+    reached = margins.safety_level(counts, q, grouped.margin)
+    joined = np.flatnonzero(np.bincount(grouped.groups) > 1)
+    findings = {
+        "groups": ", ".join(spans(x[grouped.groups == group]) for group in joined) or "single ages",
+        "age_level": scipy.special.ndtr(grouped.age_quantile),
+        "level_reached": reached,
+    }
+    verdict = Verdict(reached >= level - 1e-12, f"The level reached is {reached:.2%}; the aim is {level:.2%}.")
+    return Result({"age": input.ages, "margin": margin}, findings, {"level_reached": verdict})
+
+
+@method("margin", formula="q s = (c0 + c1 x + c2 x^2 + ...) / e(x), with e the curtate life expectancy")
+def margin_by_expectancy(
+    input: Period, coefficients: Annotated[list[float], Field(min_length=1)], fade_from: Age | None = None
+) -> Result:
+    """A loading over life expectancy, which rises with age as an amount and falls as a share of q.
+
+    Args:
+        input: The second-order table, ending with q = 1.
+        coefficients: The polynomial in the age, from the constant up. The 2001 CSO has `[0.0056, -0.00016, 0.000008]`.
+        fade_from: From this age, the loading falls linearly to 0 at the closing age. The 2001 CSO has 100.
+    """
+    x, q = input.ages, input.at(input.ages)
+    loading = margins.expectancy_loading(x, q, coefficients)
+    if fade_from is not None:
+        if not x[0] <= fade_from < x[-1]:
+            raise TafelwerkError(f"`fade_from` must be one of the ages {spans(x[:-1])}.")
+        loading[fade_from - x[0] :] = np.linspace(loading[fade_from - x[0]], 0, x[-1] - fade_from + 1)
+    if (loading < 0).any():
+        raise TafelwerkError(f"the loading is negative at age {spans(x[loading < 0])}. Check the coefficients' signs.")
+    if not q.all():
+        raise TafelwerkError(f"q is 0 at age {spans(x[q == 0])}, where no share of it gives the loading. Graduate it.")
+    return Result({"age": x, "margin": loading / q})

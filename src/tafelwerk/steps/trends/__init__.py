@@ -1,0 +1,1 @@
+"""Trends, forecasts, generation tables and age shifts."""

@@ -1,0 +1,131 @@
+"""Between period tables and generation tables. A life is aged x in the year birth year + x."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.methods import trend as trends
+from tafelwerk.methods.arrays import Floats
+from tafelwerk.results import CheckSpec, Result, Verdict
+from tafelwerk.steps.trends.estimation import calendar_years
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.declarations import Input, method
+from tafelwerk.toolkit.parameters import Ages, Generation, Period, TableYear, Trend, Year, Years, span
+from tafelwerk.toolkit.rates import series_rates
+from tafelwerk.toolkit.years import year_of
+
+BELOW_ONE = CheckSpec("below_one", "The trend takes no rate to 1, where it would be capped.")
+
+
+def _trend_at(trend: Table, table: Table) -> Floats:
+    """The trend at a table's ages. A closing rate of 1 needs none."""
+    F, moving = np.zeros(table.ages.size), table.at(table.ages) < 1
+    F[moving] = trend.at(table.ages[moving], "F")
+    return F
+
+
+def _base_year(table: Table, given: float | None) -> float:
+    stated = table.meta.get("year", given)
+    if "birth_year" in table.meta:
+        raise TafelwerkError(f"'{table.name}' is one cohort's table. Make a period table of it with `apply_trend`.")
+    if stated is None:
+        raise TafelwerkError(f"'{table.name}' does not say which year its rates belong to. Give `base_year`.")
+    if given not in (None, stated):
+        raise TafelwerkError(
+            f"`base_year` is {given:g}, but '{table.name}' belongs to {stated:g}. "
+            "Leave `base_year` out, or move the table with `apply_trend`."
+        )
+    return float(stated)
+
+
+def _below_one(capped: pl.DataFrame) -> dict[str, Verdict]:
+    message = f"{capped.height} rates are capped at 1." if capped.height else "No rate is capped."
+    return {BELOW_ONE.name: Verdict(capped.is_empty(), message, capped.head(25).to_dicts())}
+
+
+@method("period")
+def period_table(
+    input: Annotated[Table, Input("population", "generation")], year: TableYear, ages: Ages | None = None
+) -> Result:
+    """The rates of one calendar year, from a series or from a generation table.
+
+    Args:
+        input: A generation table, or a series with q, m, or deaths and exposure. From m, q is 1 - exp(-m).
+        year: The year. For a table of several years, such as 2002/04, their middle.
+        ages: The first and last age. By default, all that the year has.
+    """
+    if input.kind == "generation":
+        input = replace(input, frame=input.frame.with_columns(year=pl.col("birth_year") + pl.col("age")))
+    table = year_of(series_rates(input), year)
+    x = span(ages) if ages else table.ages
+    return Result({"age": x, "q": table.at(x)}, meta={"year": year})
+
+
+@method("period", checks=[BELOW_ONE], formula="q(x, year) = q(x, base year) exp(-F(x) (year - base year))")
+def apply_trend(input: Period, trend: Trend, year: TableYear, base_year: TableYear | None = None) -> Result:
+    """Move a table along a trend to another calendar year. A closing rate of 1 stays 1.
+
+    Args:
+        input: A period table, or the table of one cohort.
+        trend: The trend, at every age of the table.
+        year: The year to move to.
+        base_year: The year of the input, where it does not state one.
+    """
+    x, q = input.ages, input.at(input.ages)
+    of_cohort = "birth_year" in input.meta and base_year is None
+    start = calendar_years(input, x) if of_cohort else _base_year(input, base_year)
+    moved = trends.project(q, _trend_at(trend, input), year - start)
+    frame = pl.DataFrame({"age": x, "q": moved})
+    return Result(frame, {}, _below_one(frame.filter((moved == 1) & (q < 1))), {"year": year, "birth_year": None})
+
+
+@method("generation", checks=[BELOW_ONE], formula="q(x, birth year) = q(x) exp(-F(x) (birth year + x - base year))")
+def generation_table(
+    input: Period,
+    trend: Trend,
+    birth_years: Years,
+    base_year: TableYear | None = None,
+    target_trend: Trend | None = None,
+    damping_years: Years | None = None,
+) -> Result:
+    """A table for each year of birth, from a base table and a trend that may be damped.
+
+    The trend also leads back to the years before the base year. A closing rate of 1 stays 1.
+
+    Args:
+        input: The base table.
+        trend: The trend, at every age of the base table.
+        birth_years: The first and last year of birth.
+        base_year: The year of the base table, where it does not state one.
+        target_trend: The trend that `trend` runs into.
+        damping_years: The step from year t to t + 1 follows `trend` up to the first of these years, and
+            `target_trend` from the second on. Between them it is linear in t.
+    """
+    x, q, born, year = input.ages, input.at(input.ages), span(birth_years), _base_year(input, base_year)
+    if (target_trend is None) != (damping_years is None):
+        raise TafelwerkError("give both `target_trend` and `damping_years`, or neither.")
+    target = _trend_at(target_trend, input) if target_trend else None
+    rates = trends.generation_rates(x, q, _trend_at(trend, input), year, born, target=target, damping=damping_years)
+    frame = pl.DataFrame({"birth_year": born.repeat(x.size), "age": np.tile(x, born.size), "q": rates.ravel()})
+    capped = frame.filter(((rates == 1) & (q < 1)).ravel())
+    return Result(frame, {"base_year": year}, _below_one(capped), {"year": None})
+
+
+@method("period")
+def cohort_table(input: Generation, birth_year: Year, ages: Ages | None = None) -> Result:
+    """The rates of one year of birth, as a table by age alone.
+
+    Args:
+        input: The generation table.
+        birth_year: The year of birth.
+        ages: The first and last age. By default, all that the cohort has.
+    """
+    table = input.where(birth_year=birth_year)
+    if table.frame.is_empty():
+        known = spans(input.frame["birth_year"].unique())
+        raise TafelwerkError(f"'{input.name}' has no year of birth {birth_year}. Choose from: {known}.")
+    x = span(ages) if ages else table.ages
+    return Result({"age": x, "q": table.at(x)}, meta={"year": None, "birth_year": birth_year})

@@ -1,0 +1,1 @@
+"""Life tables, premiums, reserves and annuity values."""

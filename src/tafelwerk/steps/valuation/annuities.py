@@ -1,0 +1,172 @@
+"""Values, premiums and reserves of life annuities, on period, generation and age-shifted tables."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.annuities import Timing, annual_premium, life_annuity
+from tafelwerk.results import Result
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.cohorts import Basis
+from tafelwerk.toolkit.declarations import Input, method
+from tafelwerk.toolkit.parameters import (
+    Age,
+    AgeList,
+    Ages,
+    AgeShift,
+    Interest,
+    Interests,
+    PeriodOrGeneration,
+    Year,
+    interest_rates,
+    span,
+)
+from tafelwerk.toolkit.rows import value_column
+
+Frequency = Literal[1, 2, 4, 12]
+
+
+def _lives(basis: Basis, frame: pl.DataFrame, age: str, start_years: Sequence[int]) -> pl.DataFrame:
+    """These lives in each start year, with their years of birth."""
+    if start_years:
+        years = pl.DataFrame({"start_year": sorted(set(start_years))})
+        return years.join(frame, how="cross").with_columns(birth_year=pl.col("start_year") - pl.col(age))
+    if basis.by_cohort:
+        raise TafelwerkError("these rates depend on the year of birth. Give `start_years`.")
+    return frame
+
+
+def _born(lives: pl.DataFrame) -> pl.Series | int:
+    return lives["birth_year"] if "birth_year" in lives.columns else 0
+
+
+def _keys(frame: pl.DataFrame, *ages: str) -> tuple[str, ...]:
+    return tuple(key for key in ("interest", "start_year", *ages) if key in frame.columns)
+
+
+@method("values", formula="ä(x) = sum of v^k kp(x); e(x) = sum of kp(x) - 1/2")
+def annuity_values(
+    input: PeriodOrGeneration,
+    interest: Interests,
+    ages: Ages,
+    start_years: Sequence[Year] = (),
+    shift: AgeShift | None = None,
+    timing: Timing = "advance",
+    frequency: Frequency = 1,
+) -> Result:
+    """The value of an immediate life annuity of 1 a year, and the complete life expectancy, at each age.
+
+    Args:
+        input: A period or generation table that ends with q = 1.
+        interest: The yearly rate, or a list of rates.
+        ages: The first and last age.
+        start_years: The calendar years in which the annuity starts. Needed with a generation table or an age shift.
+        shift: The age shift for which `input` is the base table. A shifted age below 0 counts as 0.
+        timing: Paid in `advance` or in `arrears`.
+        frequency: Payments a year. Within a year of age, deaths are spread evenly.
+    """
+    basis = Basis(input, shift)
+    lives = _lives(basis, pl.DataFrame({"age": span(ages)}), "age", start_years)
+    q = basis.rates(_born(lives), lives["age"])
+    frame = pl.concat(
+        lives.with_columns(
+            interest=pl.lit(rate),
+            annuity=life_annuity(q, rate, timing=timing, frequency=frequency),
+            life_expectancy=life_annuity(q, 0) - 0.5,
+        )
+        for rate in interest_rates(interest)
+    )
+    return Result(frame, keys=_keys(frame, "age"))
+
+
+@method("values", formula="single premium = n|ä(x); annual premium = n|ä(x) / ä(x, n), with n the deferment")
+def annuity_premiums(
+    input: PeriodOrGeneration,
+    interest: Interests,
+    entry_ages: AgeList,
+    annuity_ages: AgeList,
+    start_years: Sequence[Year] = (),
+    shift: AgeShift | None = None,
+    term: Annotated[int, Field(ge=1)] | None = None,
+    timing: Timing = "advance",
+    frequency: Frequency = 1,
+) -> Result:
+    """Single and annual net premiums for immediate and deferred annuities of 1 a year, without a death benefit.
+
+    Annual premiums are paid in advance during the deferment, so an immediate annuity has none.
+
+    Args:
+        input: A period or generation table. For an annuity without a term, it must end with q = 1.
+        interest: The yearly rate, or a list of rates.
+        entry_ages: Each is paired with every annuity age that is not lower.
+        annuity_ages: The ages at which payments begin.
+        start_years: The calendar years of entry. Needed with a generation table or an age shift.
+        shift: The age shift for which `input` is the base table. A shifted entry age below 0 counts as 0.
+        term: The most years for which the annuity is paid. By default, for life.
+        timing: The annuity is paid in `advance` or in `arrears`.
+        frequency: Annuity payments a year. Within a year of age, deaths are spread evenly.
+    """
+    pairs = sorted({(entry, start) for entry in entry_ages for start in annuity_ages if entry <= start})
+    if not pairs:
+        raise TafelwerkError("every entry age lies above every annuity age. Correct one of the lists.")
+    basis = Basis(input, shift)
+    lives = _lives(basis, pl.DataFrame(pairs, ["entry_age", "annuity_age"], orient="row"), "entry_age", start_years)
+    n = (lives["annuity_age"] - lives["entry_age"]).to_numpy()
+    q = basis.rates(_born(lives), lives["entry_age"], n + term if term else None)
+    frames = []
+    for rate in interest_rates(interest):
+        single = life_annuity(q, rate, deferment=n, term=term, timing=timing, frequency=frequency)
+        annual = annual_premium(q, rate, deferment=np.maximum(n, 1), term=term, timing=timing, frequency=frequency)
+        frames.append(
+            lives.with_columns(
+                interest=pl.lit(rate),
+                single_premium=single,
+                annual_premium=pl.Series(annual).set(pl.Series(n == 0), None),
+            )
+        )
+    frame = pl.concat(frames)
+    return Result(frame, keys=_keys(frame, "entry_age", "annuity_age"))
+
+
+@method("values", formula="reserve = sum of amount(x) * n|ä(x), with n the years until the annuity age")
+def annuity_reserve(
+    input: PeriodOrGeneration,
+    portfolio: Annotated[Table, Input("portfolio")],
+    interest: Interest,
+    year: Year | None = None,
+    shift: AgeShift | None = None,
+    amount: str = "lives",
+    annuity_age: Age = 0,
+    timing: Timing = "advance",
+    frequency: Frequency = 1,
+) -> Result:
+    """The reserve of a portfolio of life annuities on which no premiums are due, by age and in total.
+
+    Args:
+        input: A period or generation table that ends with q = 1.
+        portfolio: The annuitants by age.
+        interest: The yearly rate.
+        year: The calendar year of the valuation. Needed with a generation table or an age shift.
+        shift: The age shift for which `input` is the base table. A shifted age below 0 counts as 0.
+        amount: The portfolio's column with the yearly annuity of all lives at an age. By default, 1 for each life.
+        annuity_age: The annuities of younger lives are deferred to this age.
+        timing: Paid in `advance` or in `arrears`.
+        frequency: Payments a year. Within a year of age, deaths are spread evenly.
+    """
+    basis, amounts = Basis(input, shift), portfolio.at(portfolio.ages, value_column(portfolio, amount))
+    if basis.by_cohort and year is None:
+        raise TafelwerkError("these rates depend on the year of birth. Give `year`.")
+    if (amounts < 0).any() or not amounts.any():
+        raise TafelwerkError(f"the column '{amount}' of '{portfolio.name}' is negative or all 0. Correct it.")
+    x, amounts = portfolio.ages[amounts > 0], amounts[amounts > 0]
+    q = basis.rates((year or 0) - x, x)
+    values = life_annuity(q, interest, deferment=np.maximum(annuity_age - x, 0), timing=timing, frequency=frequency)
+    return Result(
+        {"age": x, "amount": amounts, "annuity": values, "reserve": amounts * values},
+        {"amount": amounts.sum(), "reserve": amounts @ values},
+        keys=("age",),
+    )

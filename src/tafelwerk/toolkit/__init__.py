@@ -1,0 +1,1 @@
+"""What the steps share: declarations, parameter types, sums of experience and the rate lookup."""

@@ -1,0 +1,17 @@
+"""Whether first order lies on the prudent side of second order."""
+
+import polars as pl
+
+from tafelwerk.methods.adequacy import Cover
+from tafelwerk.methods.arrays import Floats
+from tafelwerk.results import CheckSpec, Verdict
+
+PRUDENT = CheckSpec("prudent", "First order lies on the prudent side of second order at every age.", blocking=True)
+
+
+def prudence(keys: pl.DataFrame, first: Floats, second: Floats, cover: Cover) -> Verdict:
+    """The verdict of PRUDENT for rates that belong to these rows."""
+    wrong = first < second if cover == "death" else first > second
+    rows = keys.with_columns(first_order=first, second_order=second).filter(wrong)
+    side = "below" if cover == "death" else "above"
+    return Verdict(rows.is_empty(), f"{rows.height} of {keys.height} rates lie {side} second order.", rows.to_dicts())

@@ -1,0 +1,66 @@
+"""Choose a table's rows and columns."""
+
+import numpy as np
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.methods.arrays import Integers
+from tafelwerk.tables import KINDS, Table
+from tafelwerk.toolkit.parameters import Ages, Where
+
+
+def matching(frame: pl.DataFrame, where: Where) -> pl.Series:
+    """Which rows meet every condition. A value that no row has is taken for a typo."""
+    keep = pl.repeat(True, frame.height, eager=True)
+    for name, wanted in where.items():
+        if name not in frame.columns:
+            raise TafelwerkError(f"`where` names the column '{name}', which is missing. {nearest(name, frame.columns)}")
+        column = frame[name]
+        if isinstance(wanted, str | list):
+            texts = [wanted] if isinstance(wanted, str) else wanted
+            column = column.cast(pl.String)
+            present = set(column.drop_nulls())
+            if absent := [text for text in texts if text not in present]:
+                raise TafelwerkError(f"`where`: no row has {name} = '{absent[0]}'. {nearest(absent[0], present)}")
+            keep &= column.is_in(texts).fill_null(True)
+        elif column.dtype.is_numeric():
+            low, high = wanted if isinstance(wanted, tuple) else (wanted, wanted)
+            # A blank cell is kept, so that validation reports it.
+            keep &= column.is_between(low, high).fill_null(True)
+        else:
+            raise TafelwerkError(f"`where`: the column '{name}' holds text. Put its values in quotes.")
+        if frame.height and not keep.any():
+            raise TafelwerkError(
+                f"`where` leaves no row: {name} runs from {column.min()!s} to {column.max()!s}. Widen the condition."
+            )
+    return keep
+
+
+def series_of(frame: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl.Series]:
+    """The distinct combinations of these columns, and for each row the position of its own among them."""
+    if not columns:
+        return pl.DataFrame(), pl.zeros(frame.height, pl.Int64, eager=True)
+    labels = frame[:, columns].unique(maintain_order=True)
+    position = {label: number for number, label in enumerate(labels.rows())}
+    return labels, pl.Series([position[label] for label in frame[:, columns].rows()])
+
+
+def within(frame: pl.DataFrame, ages: Ages | None) -> pl.DataFrame:
+    return frame.filter(pl.col("age").is_between(*ages)) if ages else frame
+
+
+def open_ages(table: Table) -> Integers:
+    """One sex's ages without those at the end whose rate of 1 closes the table."""
+    x = table.ages
+    return x[: np.trim_zeros(1 - table.at(x), "b").size] if table.kind == "period" else x
+
+
+def value_column(table: Table, column: str | None) -> str:
+    """The column that a recipe names, or else the one that the table's kind is about."""
+    numbers = [c.name for c in table.frame if c.name not in table.keys and c.dtype.is_numeric()]
+    candidates = [column] if column else list(KINDS[table.kind].values[-1:]) or numbers
+    if len(candidates) != 1:
+        raise TafelwerkError(f"say which column of '{table.name}' is meant: {', '.join(numbers)}.")
+    if candidates[0] not in numbers:
+        raise TafelwerkError(f"'{table.name}' has no numbers under '{column}'. {nearest(candidates[0], numbers)}")
+    return candidates[0]
