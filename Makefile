@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test ui
+.PHONY: run ui lint quick test
 
 run: .venv/installed data/policies
 	$(BIN)/tafelwerk run
@@ -9,11 +9,16 @@ run: .venv/installed data/policies
 ui: .venv/installed data/policies
 	$(BIN)/tafelwerk ui
 
-test: .venv/installed-dev
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
+
+quick: lint
+	$(BIN)/pytest -n 2 -q -m "not slow and not public_data"
+
+test: lint
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 $(BIN)/python:

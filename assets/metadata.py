@@ -12,6 +12,7 @@ from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import Step
 from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.tables import KINDS, SEXES
+from tafelwerk.toolkit.classes import findings_by_class
 
 _PREVIEW_ROWS = 10
 _COLUMNS = {
@@ -80,11 +81,14 @@ def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
         "preview": _rows(preview.to_dicts()),
         "result": "computed" if computed else "reused, since nothing that it depends on has changed",
     }
-    for key, value in outcome.findings.items():
-        named = {f"{name} ({key})": each for name, each in value.items()} if key in SEXES else {key: value}
-        metadata |= {
-            name: each for name, each in named.items() if isinstance(each, int | float) and name not in metadata
-        }
+    for group, findings in findings_by_class(outcome.findings).items():
+        for key, value in findings.items():
+            place = ", ".join(filter(None, [key * (key in SEXES), group]))
+            for name, each in (value if key in SEXES else {key: value}).items():
+                if isinstance(each, int | float):
+                    metadata.setdefault(f"{name} ({place})" if place else name, each)
+    if outcome.notes:
+        metadata["notes"] = " ".join(outcome.notes)
     if outcome.findings:
         metadata["findings"] = dg.MetadataValue.json(dict(outcome.findings))
     return metadata

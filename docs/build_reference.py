@@ -19,7 +19,7 @@ from tafelwerk.recipe.study import About, CheckKeys, Drift, StepKeys, plain
 from tafelwerk.results import CheckSpec
 from tafelwerk.store.changes import DRIFT
 from tafelwerk.tables import KINDS
-from tafelwerk.toolkit.declarations import SAME, Declaration, Input
+from tafelwerk.toolkit.declarations import LIKE_REFERENCE, SAME, Declaration, Input
 
 PAGE = Path(__file__).with_name("reference.md")
 WORDS = {int: "integer", float: "number", str: "text", bool: "true or false", datetime.date: "date"}
@@ -82,7 +82,8 @@ def entry(declaration: Declaration) -> Iterator[str]:
         facts = ["Blocks by default." if declaration.blocking else "Warns by default."]
     else:
         kind = "its input's kind" if declaration.output == SAME else f"kind *{declaration.output}*"
-        facts = [f"Gives a table of {kind}."]
+        kind = "its reference's kind" if declaration.output == LIKE_REFERENCE else kind
+        facts = [f"Gives a table of {kind}.", *["Acts along age."] * declaration.along_age]
     facts += [] if declaration.per_sex else ["Takes all sexes at once."]
     if declaration.checks:
         named = [f"`{spec.name}`" + " (blocks)" * spec.blocking for spec in declaration.checks]

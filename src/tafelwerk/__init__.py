@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from tafelwerk.engine.notebook import derive, expose, read
     from tafelwerk.errors import TafelwerkError
     from tafelwerk.results import CheckSpec, Result, Verdict
     from tafelwerk.store.lineage import read_lineage, read_table
@@ -21,7 +22,10 @@ __all__ = [
     "TafelwerkError",
     "Verdict",
     "check",
+    "derive",
+    "expose",
     "method",
+    "read",
     "read_lineage",
     "read_table",
 ]
@@ -30,7 +34,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     # Imported on first use, so that a command loads only what it needs.
     if name in __all__:
-        for module in ("errors", "results", "tables", "toolkit.declarations", "store.lineage"):
+        for module in ("errors", "results", "tables", "toolkit.declarations", "store.lineage", "engine.notebook"):
             if found := vars(importlib.import_module(f"tafelwerk.{module}")).get(name):
                 return found
     raise AttributeError(f"module 'tafelwerk' has no attribute '{name}'")

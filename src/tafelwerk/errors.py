@@ -46,9 +46,9 @@ def spans(numbers: Iterable[SupportsInt]) -> str:
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
-    """Put the place in front of any error raised inside."""
+    """Put the place in front of any error raised inside. An empty place adds nothing."""
     try:
         yield
     except TafelwerkError as error:
-        error.args = (f"{place}: {error}",)
+        error.args = (f"{place}: {error}" if place else str(error),)
         raise

@@ -39,6 +39,7 @@ class Result:
         checks: A verdict for each declared check that applies.
         meta: Facts about the table that later steps need; see `Table.meta`.
         keys: Key columns beyond those of the table's kind.
+        notes: Sentences on what was assumed or left out, for the log and the report.
     """
 
     columns: pl.DataFrame | Mapping[str, ArrayLike]
@@ -46,3 +47,4 @@ class Result:
     checks: Mapping[str, Verdict] = field(default_factory=dict)
     meta: Mapping[str, Any] = field(default_factory=dict)
     keys: tuple[str, ...] = ()
+    notes: Sequence[str] = ()

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -14,6 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.versions import digest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SEXES = ("m", "f", "u")
 
@@ -64,7 +68,8 @@ KINDS = {
 class Table:
     """A tidy frame of one kind, sorted by its keys.
 
-    `meta` holds what the columns cannot say: `exposure` (central or initial), `age_basis`, `year`.
+    `meta` holds what the columns cannot say: `exposure` (central or initial), `age_basis`, `year`, and under
+    `per` the keys that are classes.
     """
 
     kind: str
@@ -121,7 +126,10 @@ class Table:
         known = self.frame.filter(self.frame[column].is_not_null())
         if known["age"].is_duplicated().any():
             others = [key for key in self.keys if key != "age" and known[key].n_unique() > 1]
-            raise TafelwerkError(f"'{self.name}' has several rows per age. Choose one {' and '.join(others) or 'row'}.")
+            raise TafelwerkError(
+                f"'{self.name}' has several rows per age. Choose one {' and '.join(others) or 'row'} with `where`"
+                + (", or let the step run for each with `per`." if {*others} - {*KINDS[self.kind].keys} else ".")
+            )
         by_age = dict(zip(known["age"], known[column], strict=True))
         wanted = np.asarray(ages)
         if missing := set(wanted.ravel().tolist()) - by_age.keys():
@@ -130,3 +138,17 @@ class Table:
                 "Narrow the ages or extend the table."
             )
         return np.array([by_age[age] for age in wanted.ravel().tolist()], dtype=np.float64).reshape(wanted.shape)
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of the table, as the report draws it. Its `savefig` writes a file."""
+        from tafelwerk.report.charts import drawing, plots
+
+        figure: Figure = drawing.for_notebook(plots.table_chart(self))
+        return figure
+
+    def _repr_html_(self) -> str:
+        facts = [f"by {', '.join(self.keys)}"] * bool(self.keys) + [
+            f"{key} {value}" for key, value in self.meta.items()
+        ]
+        about = html.escape("; ".join([f"kind {self.kind}", *facts]))
+        return f"<p><b>{html.escape(self.name)}</b>: {about}</p>{self.frame._repr_html_()}"

@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import dagster as dg
 import pytest
@@ -178,3 +179,10 @@ def test_a_failed_blocking_check_is_no_materialisation(tmp_path):
     result = materialise(start(tmp_path, RECIPE.replace("error = 0.1", "decimals = 1")), "first_order")
     assert not result.success and not result.get_asset_materialization_events()
     assert [check.check_name for check in result.get_asset_check_evaluations() if not check.passed] == ["prudent"]
+
+
+def test_every_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]["packages"]
+    assert {".".join(path.parent.relative_to(ROOT / "src").parts) for path in ROOT.glob("src/**/__init__.py")} <= {
+        *listed
+    }

@@ -83,7 +83,7 @@ def test_chosen_years_do_not_keep_the_year_of_all(step):
     frame = pl.concat(by_sex("m", year=year, exposure=100, deaths=1) for year in (2010, 2020))
     source = ("experience", frame, INITIAL, "year = 2015")
     assert step('method = "aggregate"; input = "e"', e=source).table.meta["year"] == 2015
-    assert "year" not in step('method = "aggregate"; input = "e"; where.year = 2020', e=source).table.meta
+    assert step('method = "aggregate"; input = "e"; where.year = 2020', e=source).table.meta["year"] == 2020
 
 
 def test_figures_that_came_with_a_rate_follow_it(study):
@@ -154,7 +154,7 @@ def test_a_population_counts_once(step):
 
 def test_the_rates_of_both_sexes_together_do_not_stand_in_for_a_missing_one():
     table, portfolio = Table("period", by_sex("mu", q=Q)), Table("portfolio", by_sex("f", lives=100))
-    with pytest.raises(TafelwerkError, match="no rates for sex f"):
+    with pytest.raises(TafelwerkError, match="no rate for sex f"):
         adequacy(table, table, portfolio, "death")
 
 

@@ -7,6 +7,7 @@ import itertools
 import json
 import pkgutil
 import random
+import tomllib
 import types
 import typing
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ import pytest
 from support import derive
 
 from tafelwerk import Input, TafelwerkError, methods
+from tafelwerk.recipe.outlines import outline_of, settled
+from tafelwerk.recipe.parsing import _parse_step
 from tafelwerk.recipe.registry import built_in
 
 AGES = [0, 1, 39, 40, 41, 45, 45, 50, 50, 55, 60, 60, 64, 65, 65, 66, 100, 130]
@@ -179,10 +182,17 @@ def sweep(root, seed, draws):
     for kind, step in MADE.items():
         recipe += [f"[steps.made_{kind}]", step]
         tables[kind].append(f"made_{kind}")
+    outlines = {}
+    for name, node in derive(root, "\n".join(recipe), files).study.nodes.items():
+        outlines[name] = outline_of(node, outlines)
     for (role, method), declaration in sorted(built_in().items()):
         for number in range(draws):
-            lines = [f'{role} = "{method}"', *parameters(rng, declaration, tables)]
-            lines += ['sexes = ["m"]'] * (rng.random() < 0.6)
+            while True:
+                lines = [f'{role} = "{method}"', *parameters(rng, declaration, tables)]
+                lines += ['sexes = ["m"]'] * (rng.random() < 0.6) + ['per = ["company"]'] * (rng.random() < 0.3)
+                with contextlib.suppress(TafelwerkError):
+                    settled(_parse_step("step", tomllib.loads("\n".join(lines)), role, built_in()), outlines)
+                    break
             cases[role, f"{method}_{number}"] = "; ".join(lines)
             recipe += [f"[{'steps' if role == 'method' else 'checks'}.{method}_{number}]", *lines]
     study = derive(root, "\n".join(recipe), files)

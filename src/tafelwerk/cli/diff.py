@@ -33,7 +33,7 @@ def _rates_by_age(before: "Table", after: "Table") -> Iterator[str]:
         return f"{old:>13}{new:>13}{'' if row.get('change') is None else format(row['change'], '+.2%'):>10}"
 
     if others := [key for key in after.keys if key not in ("sex", axis)]:
-        yield f"  For each age, the {others[0]} with the largest change:"
+        yield f"  For each age, the {' and '.join(others)} with the largest change:"
     yield f"  {axis:>10}" + "".join(f"{sex + ' before':>13}{sex + ' after':>13}{'change':>10}" for sex in sexes)
     for age in sorted({age for age, _ in cells}):
         yield f"  {age:>10}" + "".join(cell(cells[age, sex]) if (age, sex) in cells else " " * 36 for sex in sexes)
@@ -56,7 +56,7 @@ def _lines(changes: Mapping[str, Any], old: Mapping[str, "Table"], new: Mapping[
         if table["figures"]:
             yield f"  At {changes['interest']:.2%} interest:"
         for each in table["figures"]:
-            yield "  {sex}  {figure:<46}{before:>9.4f} ->{after:>9.4f}{change:>+9.2%}".format_map(each)
+            yield "  {sex}  {figure:<46} {before:>9.4f} ->{after:>9.4f}{change:>+9.2%}".format_map(each)
         if table.get("rows_changed"):
             yield from _rates_by_age(old[name], new[name])
 

@@ -8,6 +8,7 @@ from tafelwerk.cli.options import say
 from tafelwerk.recipe.outcome import Check
 from tafelwerk.store.releases import Release
 from tafelwerk.tables import SEXES
+from tafelwerk.toolkit.classes import findings_by_class
 
 
 def _percent(value: Any) -> str:
@@ -17,13 +18,17 @@ def _percent(value: Any) -> str:
 
 
 def _margins(step: Mapping[str, Any]) -> Iterator[str]:
-    findings = step["findings"]
+    for name, findings in findings_by_class(step["findings"]).items():
+        yield from _class_margins(f"{step['name']} ({name})" if name else step["name"], findings)
+
+
+def _class_margins(name: str, findings: Mapping[str, Any]) -> Iterator[str]:
     by_sex = findings if findings and findings.keys() <= set(SEXES) else {"": findings}
     for key in ("margin", "total_margin"):
         found = {sex: each[key] for sex, each in by_sex.items() if isinstance(each.get(key), float | list | dict)}
         if found:
             texts = {_percent(value) for value in found.values()}
-            yield f"{step['name']} {texts.pop() if len(texts) == 1 else _percent(found)}"
+            yield f"{name} {texts.pop() if len(texts) == 1 else _percent(found)}"
 
 
 def print_summary(release: Release, folder: Path, *, new: bool) -> None:

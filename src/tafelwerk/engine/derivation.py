@@ -18,6 +18,7 @@ from tafelwerk.results import Verdict
 from tafelwerk.store.deliveries import distinct, in_place, listing
 from tafelwerk.store.warehouse import Warehouse
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.years import dated, off_centre
 from tafelwerk.versions import code_version, digest
 
 Log = Callable[[str], None]
@@ -36,7 +37,8 @@ def node_version(project: Project, node: Source | Step) -> str:
     """A hash of a source's or step's code and parameters."""
     if isinstance(node, Source):
         return digest([code_version(), node.parameters, [settings(part.spec) for part in node.parts]])
-    return digest([code_version(), project.versions_for([node]), node.declaration.name, node.sexes, node.parameters])
+    keys = [node.declaration.name, node.sexes, node.per, node.study_classes]
+    return digest([code_version(), project.versions_for([node]), keys, node.parameters])
 
 
 class Derivation:
@@ -104,7 +106,9 @@ class Derivation:
                     error.args = (f"{error} If it is no delivery, move it out of data/{node.spec.folder}/.",)
                 raise
         readable = Verdict(True, f"Files read: {len(deliveries)}.")
-        return replace(outcome, checks=(Check.of(node.name, READABLE, readable), *outcome.checks))
+        table = dated(outcome.table)
+        checks = (Check.of(node.name, READABLE, readable), *outcome.checks)
+        return replace(outcome, table=table, checks=checks, notes=(*outcome.notes, *off_centre(table)))
 
     def _outcome(self, name: str) -> Outcome:
         fingerprint = self.fingerprint(name)
@@ -112,6 +116,8 @@ class Derivation:
             return known
         outcome = self._compute(self.study.nodes[name])
         self.computed.add(name)
+        for note in outcome.notes:
+            self.log(f"{name}: {note}")
         if self.warehouse:
             self.warehouse.remember(self.study.name, name, fingerprint, outcome)
         return outcome

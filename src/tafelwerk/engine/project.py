@@ -4,14 +4,16 @@ import functools
 import hashlib
 import sys
 import types
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tafelwerk.errors import TafelwerkError, nearest, users_code
+from tafelwerk.recipe.parsing import load_study
 from tafelwerk.recipe.registry import Registry, built_in, collect
 from tafelwerk.recipe.sources import Source
-from tafelwerk.recipe.study import Step, Study, load_study
+from tafelwerk.recipe.study import Step, Study
 
 RECIPE = "study.toml"
 
@@ -81,6 +83,6 @@ class Project:
                 raise TafelwerkError(f"There is no study '{name}' in {self.root}. {nearest(name, self.studies)}")
         return list(dict.fromkeys(names)) or self.studies
 
-    def study(self, name: str) -> Study:
+    def study(self, name: str, changes: Mapping[str, Any] | None = None) -> Study:
         self.choose([name])
-        return load_study(self.recipe(name), self.registry, label=f"pipelines/{name}/{RECIPE}")
+        return load_study(self.recipe(name), self.registry, label=f"pipelines/{name}/{RECIPE}", changes=changes)

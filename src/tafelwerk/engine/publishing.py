@@ -49,6 +49,7 @@ def _step_record(derivation: Derivation, name: str) -> dict[str, Any]:
         "inputs": list(node.inputs),
         "parameters": node.parameters,
         "findings": outcome.findings,
+        **({"notes": outcome.notes} if outcome.notes else {}),
         "kind": node.kind,
         "rows": outcome.table.frame.height,
         "data_version": outcome.table.version,

@@ -173,7 +173,7 @@ def fit_brass(
     reference: ArrayLike,
     *,
     on: Literal["survivors", "rates"] = "survivors",
-    alive: float = 1.0,
+    alive: ArrayLike = 1.0,
 ) -> LawFit:
     """Fit Y = alpha + beta * (the reference's Y) to deaths and central exposure by consecutive age.
 
@@ -182,19 +182,25 @@ def fit_brass(
         exposure: The central exposure.
         reference: The reference's q at the same ages.
         on: `survivors` is Brass's own model, with Y = ln((1 - l) / l) / 2. `rates` has Y = ln(q / (1 - q)).
-        alive: The reference's l at the first age, as a share of its radix.
+        alive: The reference's l at the first age, as a share of its radix. With one for each cell, the cells may be
+            any, such as those of several cohorts.
     """
     (d, e), standard = observations(deaths, exposure), reference_hazard(reference)
-    if d.ndim != 1 or standard.shape != d.shape or not 0 < alive <= 1 or on not in ("survivors", "rates"):
+    living = np.asarray(alive, np.float64)
+    valid = living.shape in ((), d.shape) and ((living > 0) & (living <= 1)).all()
+    if d.ndim != 1 or standard.shape != d.shape or not valid or on not in ("survivors", "rates"):
         raise TafelwerkError("Give one reference rate for each age, `alive` in (0, 1], and `on` as survivors or rates.")
     half = 0.5 if on == "survivors" else 1.0
-    hazards = np.append(0, standard.cumsum()) - np.log(alive) if on == "survivors" else standard
+    # From birth to the start and to the end of each year of age.
+    summed = np.append(0, standard.cumsum())
+    ends = [0 * standard, standard] if living.ndim else [summed[:-1], summed[1:]]
+    hazards = np.array(ends) - np.log(living) if on == "survivors" else standard
     with np.errstate(divide="ignore"):
         logits = hazards + np.log(-np.expm1(-hazards))
 
     def hazard(p: Floats) -> Floats:
         fitted = np.logaddexp(0, p[0] / half + p[1] * logits)
-        return np.asarray(np.diff(fitted) if on == "survivors" else fitted)
+        return np.asarray(fitted[1] - fitted[0] if on == "survivors" else fitted)
 
     start = (half * np.log(d.sum() / (e @ standard)), 1)
     cure = "Choose a reference of a shape more like the data's, or other ages."

@@ -1,162 +1,194 @@
-"""Call a step's function with its tables, once per sex where it asks for that."""
+"""The results of a step's calls become one checked table, or one verdict."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from tafelwerk.errors import TafelwerkError, located
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.recipe.calls import Call, Tables, calls, stated_classes
 from tafelwerk.recipe.outcome import Check, Outcome, check_table
-from tafelwerk.recipe.study import COMMON, Step, bind, node_name, plain
-from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.tables import KINDS, SEX_NAMES, SEXES, Table
+from tafelwerk.recipe.outlines import refuse_unlike_bases
+from tafelwerk.recipe.study import Step, plain
+from tafelwerk.results import CheckSpec, Verdict
+from tafelwerk.tables import KINDS, SEX_NAMES, Table
+from tafelwerk.toolkit.classes import BY_CLASS, is_in, label, of_class
+from tafelwerk.toolkit.years import MIDDLE, dated, middle_year
+
+#: Messages that one verdict spells out.
+_MOST_MESSAGES = 8
 
 
-def _of_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:
-    if "sex" not in table.frame.columns:
-        return table
-    if sex in table.sexes:
-        return table.where(sex=sex)
-    if table.sexes == ["u"]:
-        # Unisex rates serve every sex, but the same lives cannot be the men and also the women.
-        counts = {"lives", "exposure", "deaths", "population"}.intersection(table.frame.columns)
-        if len(sexes) > 1 and counts and table.kind in ("experience", "stocks", "crude", "portfolio", "population"):
-            raise TafelwerkError(
-                f"'{table.name}' is not by sex, so its lives would count once for each. Give it by sex, or use a "
-                "unisex table. To use it for both all the same, give its source a `file` for each sex."
-            )
-        return replace(table, frame=table.frame.with_columns(sex=pl.lit(sex)))
-    raise TafelwerkError(f"'{table.name}' has no rows for sex {sex}, only for {' and '.join(table.sexes)}.")
+def _place(call: Call, sexes: set[str]) -> dict[str, Any]:
+    return {**({"sex": call.sex} if sexes - {"", "u"} else {}), **call.group, **call.cut}
 
 
-def _sexes(step: Step, tables: Mapping[str, Table]) -> list[str]:
-    """Those that the recipe names, or else those of the first input."""
-    if step.sexes:
-        wanted = set(step.sexes)
-    else:
-        wanted = {sex for uses in step.uses.values() if uses for sex in tables[uses[0].name].sexes}
-        if COMMON not in step.variants and wanted <= {"u"}:
-            wanted = set(step.variants)
-    if COMMON not in step.variants and (lacking := wanted - step.variants.keys()):
-        raise TafelwerkError(
-            f"the parameters are given by sex, but not for {min(lacking)}. Add them, or name the step's `sexes`."
-        )
-    return [sex for sex in SEXES if sex in wanted] or ["u"]
-
-
-def _calls(step: Step, tables: Mapping[str, Table]) -> Iterator[tuple[str, Any]]:
-    declaration = step.declaration
-    sexes = _sexes(step, tables) if declaration.per_sex else step.sexes or ()
-
-    def call(sex: str) -> Any:
-        def resolve(name: str, kinds: object) -> Table:
-            table = tables[node_name(name)]
-            if sex:
-                return _of_sex(table, sex, sexes)
-            if step.sexes and "sex" in table.frame.columns:
-                return replace(table, frame=pl.concat([_of_sex(table, each, sexes).frame for each in sexes]))
-            return table
-
-        values = step.variants[COMMON if COMMON in step.variants else sex]
-        arguments, wanted = bind(declaration, values, resolve), Result if declaration.role == "method" else Verdict
-        with declaration.guarded():
-            result = declaration.function(**arguments)
-        if not isinstance(result, wanted):
-            raise TafelwerkError(f"the {declaration.role} '{declaration.name}' must return a {wanted.__name__}.")
-        return result
-
-    if not declaration.per_sex:
-        yield COMMON, call(COMMON)
-        return
-    for sex in sexes:
-        with located(f"sex {sex}"):
-            result = call(sex)
-        yield sex, result
-
-
-def _joined(verdicts: Mapping[str, Verdict]) -> Verdict:
-    if verdicts.keys() <= {COMMON, "u"}:
-        return next(iter(verdicts.values()))
+def _joined(verdicts: Sequence[tuple[Call, Verdict]]) -> Verdict:
+    sexes = {call.sex for call, _ in verdicts}
     # Failures first, so that a short excerpt shows them.
-    ranked = sorted(verdicts.items(), key=lambda item: bool(item[1].passed))
-    return Verdict(
-        all(verdict.passed for verdict in verdicts.values()),
-        " ".join(f"{SEX_NAMES[sex]}: {verdict.message}" for sex, verdict in ranked),
-        [{"sex": sex, **row} for sex, verdict in ranked for row in verdict.offending],
+    ranked = sorted(
+        ((_place(call, sexes), verdict) for call, verdict in verdicts), key=lambda each: bool(each[1].passed)
     )
+    if not ranked[0][0]:
+        return ranked[0][1]
+
+    def title(place: Mapping[str, Any]) -> str:
+        rest = label({key: value for key, value in place.items() if key != "sex"})
+        return ", ".join(filter(None, [SEX_NAMES[place["sex"]], rest])) if "sex" in place else f"For {rest}"
+
+    failed = sum(not verdict.passed for _, verdict in ranked)
+    shown = len(ranked) if len(ranked) <= _MOST_MESSAGES else min(failed, _MOST_MESSAGES) or 1
+    message = " ".join(f"{title(place)}: {verdict.message}" for place, verdict in ranked[:shown])
+    if shown < len(ranked):
+        message += f" In all, {len(ranked) - failed:,} of the table's {len(ranked):,} parts pass."
+    return Verdict(not failed, message, [{**place, **row} for place, verdict in ranked for row in verdict.offending])
 
 
-def _frame(result: Result, sex: str) -> pl.DataFrame:
-    columns = result.columns
+def _frame(call: Call) -> pl.DataFrame:
+    columns = call.result.columns
     if not isinstance(columns, pl.DataFrame):
         columns = pl.DataFrame({name: np.asarray(values) for name, values in columns.items()})
-    if sex:
-        columns = columns.drop("sex", strict=False).insert_column(
-            0, pl.Series("sex", [sex] * columns.height, pl.String)
+    if (call.group or call.cut) and columns.is_empty():
+        raise TafelwerkError(f"the result has no rows for {label({**call.group, **call.cut})}. Check the ages.")
+    if not is_in(columns, call.group).all():
+        raise TafelwerkError(f"the method gives a column {' or '.join(call.group)} of its own. Take it out of `per`.")
+    front = {"sex": call.sex} if call.sex else {}
+    front |= {key: value for key, value in call.group.items() if key not in columns.columns} | dict(call.cut)
+    rest = [column for column in columns if column.name not in front]
+    added = [
+        pl.Series(key, [value] * columns.height, pl.String if key == "sex" else None) for key, value in front.items()
+    ]
+    first = [rest.pop(0)] if front and rest and rest[0].name == "sex" else []
+    return pl.DataFrame([*first, *added, *rest])
+
+
+def _year(first: Table | None, made: Sequence[Call], meta: Mapping[str, Any]) -> dict[str, Any]:
+    """A middle year holds for a table only if it holds, to within a year, for each of its classes."""
+
+    def of(call: Call) -> float | None:
+        if "year" in call.result.meta:
+            return plain(call.result.meta["year"])  # type: ignore[no-any-return]
+        by_year = first and first.kind == "experience" and "year" in first.keys and meta.get(MIDDLE)
+        return middle_year(of_class(first, call.group)) if first and by_year else meta.get("year")
+
+    middle = all(
+        each.get(MIDDLE) for call in made for each in [call.result.meta if "year" in call.result.meta else meta]
+    )
+    years = [of(call) for call in made]
+    if not middle:
+        return {"year": _agreed("year", years), MIDDLE: None}
+    known = [year for year in years if year is not None]
+    if len(known) < len(years) or max(known) - min(known) > 1 or {"year", "birth_year"} & made[0].group.keys():
+        return {"year": None, MIDDLE: None}
+    return {"year": (min(known) + max(known)) / 2, MIDDLE: True}
+
+
+def _agreed(key: str, values: Sequence[Any]) -> Any:
+    if others := [value for value in values if value != values[0]]:
+        raise TafelwerkError(
+            f"the sexes and classes of one table cannot differ in {key} ({values[0]} and {others[0]}). "
+            "Use a step for each."
         )
-    return columns
+    return values[0]
 
 
-def _meta(step: Step, tables: Mapping[str, Table], results: Mapping[str, Result]) -> dict[str, Any]:
+def _meta(step: Step, tables: Tables, made: Sequence[Call]) -> dict[str, Any]:
     """A table inherits its first input's facts, as far as they still hold for its kind."""
     first = tables[step.inputs[0]] if step.inputs else None
     meta = dict(first.meta) if first else {}
     if first and first.kind != step.kind:
-        meta = {key: value for key, value in meta.items() if key == "year"}
+        meta = {key: value for key, value in meta.items() if key in ("year", MIDDLE)}
     bases = {name: tables[name].meta["age_basis"] for name in step.inputs if "age_basis" in tables[name].meta}
-    stated = [result.meta for result in results.values()]
-    if len(set(bases.values())) > 1 and not any("age_basis" in each for each in stated):
-        found = ", ".join(f"'{name}' by {basis}" for name, basis in bases.items())
-        raise TafelwerkError(
-            f"its inputs count ages differently: {found}. Half a year of age is about 5 % of q, so bring them to one "
-            "`age_basis`."
-        )
+    stated = [call.result.meta for call in made]
+    if not any("age_basis" in each for each in stated):
+        refuse_unlike_bases(bases)
     if bases:
         meta["age_basis"] = next(iter(bases.values()))
-    for key in {key for each in stated for key in each}:
-        values = [plain(each.get(key)) for each in stated]
-        if any(value != values[0] for value in values):
-            raise TafelwerkError(f"the sexes of one table cannot differ in {key} ({values}). Use a step for each.")
-        meta[key] = values[0]
-    return {key: value for key, value in sorted(meta.items()) if value is not None}
+    for key in {key for each in stated for key in each} - {"year", MIDDLE}:
+        meta[key] = _agreed(key, [plain(each.get(key)) for each in stated])
+    if step.along_age and step.kind == "select" and "select" in meta:
+        meta["select"] = max(call.cut["policy_year"] for call in made) - 1
+    return meta | _year(first, made, meta)
 
 
-def evaluate_step(step: Step, tables: Mapping[str, Table]) -> Outcome:
+def _keys(step: Step, tables: Tables, first: Call, frame: pl.DataFrame) -> tuple[str, ...]:
+    keys: tuple[str, ...] = first.result.keys
+    if not keys and step.inputs and tables[step.inputs[0]].kind == step.kind:
+        keys = tuple(key for key in tables[step.inputs[0]].keys if key in frame.columns)
+    # Experience without stated keys finds them all by itself.
+    if keys or step.kind != "experience":
+        keys = (*(key for key in first.group if key not in keys), *keys)
+    return ("sex", *keys) if "sex" in frame.columns and "sex" not in KINDS[step.kind].keys + keys else keys
+
+
+def _over_cuts(made: Sequence[Call]) -> Mapping[str, Any]:
+    """A finding stands once where all policy years or years of birth agree on it, and else for each run of them."""
+    if not made[0].cut:
+        return made[0].result.findings  # type: ignore[no-any-return]
+    [axis], findings = made[0].cut, {}
+    for name in dict.fromkeys(name for call in made for name in call.result.findings):
+        values = [(plain(call.result.findings.get(name)), call.cut[axis]) for call in made]
+        runs = {
+            f"{axis} = {spans(at for _, at in run)}": value
+            for value, run in itertools.groupby(values, lambda each: each[0])
+        }
+        findings[name] = runs if len(runs) > 1 else next(iter(runs.values()))
+    return findings
+
+
+def _findings(made: Sequence[Call]) -> dict[str, Any]:
+    classes: dict[str, Any] = {}
+    for (name, sex), run in itertools.groupby(made, lambda call: (label(call.group), call.sex)):
+        if found := _over_cuts(list(run)):
+            classes.setdefault(name, {}).update({sex: found} if sex else found)
+    return plain({BY_CLASS: classes} if classes and made[0].group else classes.get("", {}))  # type: ignore[no-any-return]
+
+
+def _summed_away(step: Step, tables: Tables, result: Table) -> Iterator[str]:
+    for table in tables.values():
+        for key in step.study_classes:
+            if key in table.keys and key not in result.keys and table.frame[key].n_unique() > 1:
+                chosen = key in (step.parameters.get("where") or ()) or key == step.parameters.get("over")
+                if not chosen:
+                    yield f"This step sums '{table.name}' over {key}, so its table is for those classes together."
+
+
+def evaluate_step(step: Step, tables: Tables) -> Outcome:
     """Compute a step's table from its inputs, and check it."""
-    results: dict[str, Result] = dict(_calls(step, tables))
+    made = list(calls(step, tables))
     with step.declaration.guarded():
-        frame = pl.concat([_frame(result, sex) for sex, result in results.items()], how="diagonal_relaxed")
+        frame = pl.concat([_frame(call) for call in made], how="diagonal_relaxed")
     for name, dtype in frame.schema.items():
         numeric = name in KINDS[step.kind].keys + KINDS[step.kind].values and name != "sex"
         if dtype.is_nested() or dtype == pl.Object or (numeric and not dtype.is_numeric()):
             raise TafelwerkError(f"the column '{name}' is of type {dtype}. Return one plain value for each row.")
     if frame.is_empty():
         raise TafelwerkError("the result has no rows. Check the ages and the inputs.")
-    first = next(iter(results.values()))
-    keys = first.keys
-    if not keys and step.inputs and tables[step.inputs[0]].kind == step.kind:
-        keys = tuple(key for key in tables[step.inputs[0]].keys if key in frame.columns)
-    if "sex" in frame.columns and "sex" not in KINDS[step.kind].keys + keys:
-        keys = ("sex", *keys)
-    table = Table(step.kind, frame, keys, _meta(step, tables, results), step.name)
+    meta = _meta(step, tables, made)
+    if (per := [key for key in stated_classes(step, tables) if key in frame.columns]) or "per" in meta:
+        meta["per"] = per or None
+    meta = {key: value for key, value in sorted(meta.items()) if value is not None}
+    table = Table(step.kind, frame, _keys(step, tables, made[0], frame), meta, step.name)
+    if "year" in table.keys and "year" not in per:
+        table = dated(table)
 
     checks = list(check_table(table))
     declared = {spec.name for spec in step.declaration.checks}
-    if undeclared := {name for result in results.values() for name in result.checks} - declared:
+    if undeclared := {name for call in made for name in call.result.checks} - declared:
         raise TafelwerkError(f"the method returns the check '{min(undeclared)}'. Declare it in @method(checks=...).")
     for spec in step.declaration.checks:
-        if verdicts := {sex: result.checks[spec.name] for sex, result in results.items() if spec.name in result.checks}:
+        if verdicts := [(call, call.result.checks[spec.name]) for call in made if spec.name in call.result.checks]:
             checks.append(Check.of(step.name, spec, _joined(verdicts)))
-    findings = first.findings if COMMON in results else {s: r.findings for s, r in results.items() if r.findings}
-    return Outcome(table, plain(findings), tuple(checks))
+    notes = [*_summed_away(step, tables, table), *(str(note) for call in made for note in call.result.notes)]
+    return Outcome(table, _findings(made), tuple(checks), tuple(dict.fromkeys(notes)))
 
 
 def check_spec(step: Step) -> CheckSpec:
     return CheckSpec(step.name, step.description, step.blocking)
 
 
-def evaluate_check(step: Step, tables: Mapping[str, Table]) -> Check:
+def evaluate_check(step: Step, tables: Tables) -> Check:
     """Run one of the recipe's own checks. It belongs to its first input."""
-    return Check.of(step.inputs[0], check_spec(step), _joined(dict(_calls(step, tables))))
+    return Check.of(step.inputs[0], check_spec(step), _joined([(call, call.result) for call in calls(step, tables)]))

@@ -50,11 +50,13 @@ class Check:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A table with its findings and checks. Findings of a method that runs per sex are keyed by sex."""
+    """A table with its findings and checks. Findings are keyed by class and by sex, as the step ran."""
 
     table: Table
     findings: Mapping[str, Any]
     checks: tuple[Check, ...]
+    #: What a step assumed or left out.
+    notes: tuple[str, ...] = ()
 
 
 class BlockedError(TafelwerkError):
@@ -74,10 +76,13 @@ def gaps(table: Table) -> list[dict[str, Any]]:
     """For each series of the table, what is missing between its first and last age."""
     axis = KINDS[table.kind].gapless or "age"
     others = [key for key in table.keys if key != axis]
-    series = table.frame.drop_nulls(axis).group_by(others, maintain_order=True).agg(pl.col(axis).unique())
-    broken = series.filter(pl.col(axis).list.max() - pl.col(axis).list.min() >= pl.col(axis).list.len())
+    held: dict[tuple[Any, ...], set[int]] = {}
+    for *labels, at in table.frame[:, [*others, axis]].drop_nulls(axis).rows():
+        held.setdefault(tuple(labels), set()).add(at)
     return [
-        {**row, axis: spans(set(range(min(row[axis]), max(row[axis]))) - set(row[axis]))} for row in broken.to_dicts()
+        {**dict(zip(others, labels, strict=True)), axis: spans(set(range(min(each), max(each))) - each)}
+        for labels, each in held.items()
+        if max(each) - min(each) >= len(each)
     ]
 
 

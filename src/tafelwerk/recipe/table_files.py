@@ -15,6 +15,7 @@ from tafelwerk.recipe.study import plain
 from tafelwerk.tables import KINDS, MEASURES, Table
 from tafelwerk.toolkit.rows import matching
 from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.years import MIDDLE
 
 OLDEST_AGE = 130
 _COUNTS = (*MEASURES, "lives", "population", "m")
@@ -60,7 +61,8 @@ def _faults(
 
 
 def _meta(spec: TableSource, found: dict[str, Any], frame: pl.DataFrame) -> dict[str, Any]:
-    meta = dict(found)
+    # A published table's middle year gives way to a year that the recipe states.
+    meta = {k: v for k, v in found.items() if not (spec.year and found.get(MIDDLE) and k in ("year", MIDDLE))}
     for key in ("exposure", "year", "age_basis"):
         if (stated := getattr(spec, key)) is not None and meta.setdefault(key, stated) != stated:
             raise TafelwerkError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
+from tafelwerk.toolkit.years import MIDDLE
 
 BLANK = "\N{EN DASH}"
 
@@ -32,6 +33,7 @@ _SYMBOLS = ("alpha", "beta")
 _SHARES = {"margin", "level", "ratio", "share", "interest", "improvement", "coverage"}
 _ALSO_SHARES = ("annuity_error", "actual_to_expected")
 _RANGES = ("ages", "usable_ages", "graduated_ages", "fit_ages", "years")
+_MOST_PARTS = 12
 _KINDS = {
     "experience": "Experience",
     "stocks": "Year-end stocks",
@@ -103,16 +105,22 @@ def _pairs(name: str, values: Mapping[str, Any]) -> Iterator[str]:
         if key.endswith(("_lower", "_upper")) and {key[:-6], f"{key[:-6]}_lower", f"{key[:-6]}_upper"} <= values.keys():
             continue
         # The parts of a margin or of a level are shares too.
-        text = figure(name if key in SEX_NAMES or (is_share(name) and key in ("lives", "amounts")) else key, value)
+        text = figure(
+            name if key in SEX_NAMES or " = " in key or (is_share(name) and key in ("lives", "amounts")) else key, value
+        )
         if {f"{key}_lower", f"{key}_upper"} <= values.keys():
             text += f" ({figure(key, values[f'{key}_lower'])} to {figure(key, values[f'{key}_upper'])})"
-        yield f"{SEX_NAMES.get(key) or key.replace('_', ' ')} {text}"
+        yield f"{SEX_NAMES.get(key) or key.replace('_', ' ')}{':' * (' = ' in key)} {text}"
 
 
 def figure(name: str, value: Any) -> str:
     """A finding, however it is nested."""
     if isinstance(value, Mapping):
-        return "; ".join(_pairs(name, value)) or "none"
+        pairs = list(_pairs(name, value))
+        # One for each year of birth would fill a page.
+        if len(pairs) > _MOST_PARTS and all(" = " in key for key in value):
+            pairs = [*pairs[:2], f"{len(pairs) - 3} more in the manifest", pairs[-1]]
+        return "; ".join(pairs) or "none"
     if isinstance(value, list):
         texts = [f"({figure(name, e)})" if isinstance(e, list | dict) else figure(name, e) for e in value]
         is_range = len(value) == 2 and (name.endswith("margin") or name in _RANGES)
@@ -129,8 +137,8 @@ def figure(name: str, value: Any) -> str:
 
 
 def lines(message: str) -> list[str]:
-    """A check's message, with a line for each sex."""
-    return re.split(rf" (?=(?:{'|'.join(SEX_NAMES.values())}): )", message)
+    """A check's message, with a line for each sex and class."""
+    return re.split(rf" (?=(?:{'|'.join(SEX_NAMES.values())})(?:, [^:=]+ = [^:]*)?: |For [^:=.]+ = [^:]*: )", message)
 
 
 def setting(value: Any) -> str:
@@ -179,7 +187,8 @@ def extent(table: Table) -> str:
         parts.append(f"{table.meta['exposure']} exposure")
     for key, text in (("year", "rates of {}"), ("birth_year", "born {}")):
         if key in table.meta and key not in table.keys and table.kind in ("period", "select", "crude"):
-            parts.append(text.format(key_text(key, table.meta[key])))
+            middle = ", the middle of the experience" * (key == "year" and MIDDLE in table.meta)
+            parts.append(text.format(key_text(key, table.meta[key])) + middle)
     if basis := table.meta.get("age_basis"):
         parts.append(
             "age as year minus year of birth" if basis == "calendar_year" else f"age {basis}".replace("_", " ")

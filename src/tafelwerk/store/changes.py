@@ -9,6 +9,7 @@ from tafelwerk.methods import valuation
 from tafelwerk.recipe.study import Drift
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, Table
+from tafelwerk.toolkit.classes import class_keys, classes_in, label, of_class
 
 DRIFT = CheckSpec("drift", "Life expectancy, an annuity and a term premium moved no further than the recipe allows.")
 
@@ -127,32 +128,49 @@ def key_figures(table: Table, drift: Drift) -> list[tuple[str, float]]:
     return [(name, value) for name, value, _ in _figures(table, table, drift)]
 
 
+def _by_class(before: Table, after: Table) -> dict[str, tuple[Table, Table]]:
+    """Each class of either table, with the rates that it had and has. A table without classes served them all."""
+    groups = [
+        {**old, **new}
+        for table, other in ((after, before), (before, after))
+        for new in classes_in(table, class_keys(table))
+        for old in classes_in(of_class(other, new), class_keys(other)) or [{}]
+    ]
+    ordered = [dict(sorted(group.items())) for group in groups]
+    return {label(group): (of_class(before, group), of_class(after, group)) for group in ordered}
+
+
 def _table_change(before: Table | None, after: Table | None, drift: Drift) -> Record:
     if before is None or after is None:
         return {"status": "added" if after else "removed", "figures": []}
     if before.frame.equals(after.frame):
         return {"status": "unchanged", "figures": []}
     change: Record = {"status": "changed", "figures": []}
-    if (rows := side_by_side(before, after)) is None:
-        return change
-    moved = rows.filter(rows["before"].ne_missing(rows["after"]))
-    change |= {"column": KINDS[after.kind].values[-1], "rows": rows.height, "rows_changed": moved.height}
-    if (largest := moved["change"].abs().arg_max()) is not None:
-        change["largest"] = moved.row(largest, named=True)
-    if after.kind in ("period", "generation", "select"):
+    if (rows := side_by_side(before, after)) is not None:
+        moved = rows.filter(rows["before"].ne_missing(rows["after"]))
+        change |= {"column": KINDS[after.kind].values[-1], "rows": rows.height, "rows_changed": moved.height}
+        if (largest := moved["change"].abs().arg_max()) is not None:
+            change["largest"] = moved.row(largest, named=True)
+    if after.kind == before.kind and after.kind in ("period", "generation", "select"):
+        pairs = _by_class(before, after)
         change["figures"] = [
             {
                 "sex": sex,
-                "figure": name,
+                **({"class": name} if name else {}),
+                "figure": ", ".join(filter(None, [figure, name])),
                 "before": old,
                 "after": new,
                 "change": new / old - 1 if old else float(new > 0),
             }
-            for sex in after.sexes
-            if sex in before.sexes
-            for name, old, new in _figures(before.where(sex=sex), after.where(sex=sex), drift)
+            for name, (then, now) in pairs.items()
+            for sex in now.sexes
+            if sex in then.sexes
+            for figure, old, new in _figures(then.where(sex=sex), now.where(sex=sex), drift)
         ]
-        change["sexes_lost"] = [sex for sex in before.sexes if sex not in after.sexes]
+        lost = [(sex, name, now) for name, (then, now) in pairs.items() for sex in then.sexes if sex not in now.sexes]
+        change["sexes_lost"] = list(dict.fromkeys(sex for sex, name, now in lost if now.sexes or not name))
+        if classes := list(dict.fromkeys(name for _, name, now in lost if name and not now.sexes)):
+            change["classes_lost"] = classes
     return change
 
 
@@ -180,4 +198,8 @@ def drift_verdict(changes: Record, drift: Drift) -> Verdict:
     lost = [{"table": name, "sex": sex} for name, t in changes["tables"].items() for sex in t.get("sexes_lost", ())]
     largest = abs(figures[0]["change"]) if figures else 0
     message = f"The largest move since release {changes['since']} is {largest:.2%}; the limit is {drift.limit:.2%}."
-    return Verdict(not beyond and not lost, message + (" A table has lost a sex." if lost else ""), lost + beyond)
+    gone = [
+        {"table": name, "class": each} for name, t in changes["tables"].items() for each in t.get("classes_lost", ())
+    ]
+    message += " A table has lost a sex." * bool(lost) + " A table has lost a class." * bool(gone)
+    return Verdict(not beyond and not lost and not gone, message, lost + gone + beyond)

@@ -101,7 +101,7 @@ class Warehouse:
         # Someone may have edited the table with a DuckDB client.
         if table.version != note["version"]:
             return None
-        return Outcome(table, note["findings"], tuple(Check(**check) for check in note["checks"]))
+        return Outcome(table, note["findings"], tuple(Check(**check) for check in note["checks"]), tuple(note["notes"]))
 
     def remember(self, study: str, name: str, fingerprint: str, outcome: Outcome) -> None:
         table = outcome.table
@@ -112,6 +112,7 @@ class Warehouse:
             "columns": table.frame.columns,
             "version": table.version,
             "findings": outcome.findings,
+            "notes": outcome.notes,
             "checks": [dataclasses.asdict(check) for check in outcome.checks],
         }
         self._connection.register("incoming", table.frame.to_arrow())

@@ -1,4 +1,4 @@
-"""The rates that lives meet from their present age on, under a period, generation or age-shifted table."""
+"""The rates that lives meet from their present age on, under a table of any kind."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.classes import further_keys
+from tafelwerk.toolkit.rates import find, whole_shifts
 
 
 def _rows(table: Table, birth_years: Integers) -> Integers:
@@ -24,17 +26,15 @@ def _rows(table: Table, birth_years: Integers) -> Integers:
 
 @dataclass(frozen=True)
 class Basis:
-    """One sex's table, with the age shift that it is to be used with."""
+    """The table of one sex and class, with the age shift that it is to be used with."""
 
     table: Table
     shift: Table | None = None
 
     def __post_init__(self) -> None:
-        if self.shift and self.table.kind == "generation":
-            raise TafelwerkError(f"'{self.table.name}' is a generation table. Use an age shift with its base table.")
-        for table, keys in ((self.table, ["birth_year", "age"]), (self.shift, ["birth_year"])):
-            if table and table.frame[:, [key for key in keys if key in table.keys]].is_duplicated().any():
-                raise TafelwerkError(f"'{table.name}' has several tables for one sex. Choose one with `where`.")
+        for table in filter(None, (self.table, self.shift)):
+            if keys := further_keys(table):
+                raise TafelwerkError(f"'{table.name}' has a table for each {keys[0]}. Add {keys[0]} to `per`.")
 
     @property
     def by_cohort(self) -> bool:
@@ -45,25 +45,19 @@ class Basis:
         """The ages at which lives enter the table. A shifted age below 0 counts as 0."""
         if not self.shift:
             return ages
-        shifts = self.shift.frame["shift"].to_numpy()[_rows(self.shift, birth_years)]
-        if (shifts % 1).any():
-            raise TafelwerkError(f"'{self.shift.name}' has shifts that are not whole years. Round them.")
-        return np.maximum(ages + shifts.astype(np.int64), 0)
+        return np.asarray(np.maximum(ages + whole_shifts(self.shift).to_numpy()[_rows(self.shift, birth_years)], 0))
 
-    def rates(self, birth_years: ArrayLike, ages: ArrayLike, years: ArrayLike | None = None) -> Floats:
-        """A row for each life: its rates for this many years, by default until the table closes, and 1 after that."""
-        born, x = (each.ravel() for each in np.broadcast_arrays(birth_years, ages))
+    def rates(self, along: ArrayLike, ages: ArrayLike, years: ArrayLike | None = None) -> Floats:
+        """A row for each life: its rates for this many years, by default until the table closes, and 1 after that.
+
+        `along` is each life's year of birth; under a select table, its policy year.
+        """
+        born, x = (each.ravel() for each in np.broadcast_arrays(along, ages))
         table, start = self.table, self.table_ages(born, x)
-        known = table.frame["age"].to_numpy()
-        width = int(max(known.max(), start.max())) + 2
-        generation = table.kind == "generation"
-        table_rows = _rows(table, table.frame["birth_year"].to_numpy()) if generation else np.zeros_like(known)
-        grid = np.full((table_rows.max() + 1, width), np.nan)
-        grid[table_rows, known] = table.frame["q"].to_numpy()
-
-        duration = np.arange(width - start.min())
-        rows = _rows(table, born) if generation else np.zeros_like(start)
-        q = grid[rows[:, np.newaxis], np.minimum(start[:, np.newaxis] + duration, width - 1)]
+        if table.kind == "generation":
+            _rows(table, np.floor(born))
+        duration = np.arange(max(table.ages[-1], start.max()) + 2 - start.min())
+        q = find(table, start[:, np.newaxis] + duration, born[:, np.newaxis] + duration * (table.kind == "select"))
         over = np.logical_or.accumulate(q == 1, axis=1)
         if years is not None:
             over |= duration >= np.reshape(years, (-1, 1))

@@ -19,8 +19,11 @@ from tafelwerk.tables import KINDS
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Function = TypeVar("Function", bound=Callable[..., Any])
 #: As an output kind: the kind of the method's first input.
 SAME = "same"
+#: As an output kind: that of the parameter `reference`; a generation table with `shift`, and else a period table.
+LIKE_REFERENCE = "reference"
 #: Keys that every step or check has, so no parameter may take these names.
 RESERVED = frozenset({"method", "check", "publish", "description", "sexes", "blocking"})
 
@@ -55,6 +58,7 @@ class Declaration:
     checks: tuple[CheckSpec, ...] = ()
     formula: str = ""
     blocking: bool = False
+    along_age: bool = False
 
     @property
     def name(self) -> str:
@@ -102,7 +106,7 @@ def _declare(**fields: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 def method(
-    output: str, *, per_sex: bool = True, checks: Sequence[CheckSpec] = (), formula: str = ""
+    output: str, *, per_sex: bool = True, checks: Sequence[CheckSpec] = (), formula: str = "", along_age: bool = False
 ) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
     """Declare a function as a method that recipes can name.
 
@@ -111,12 +115,18 @@ def method(
         per_sex: Call it once for each sex of its first input, with that sex's rows and parameters.
         checks: The checks whose verdicts it returns.
         formula: The formula in plain text, for the report and the reference.
+        along_age: Call it for each policy year of a select table and each year of birth of a generation table,
+            with those rates as a period table. It must return "same".
     """
     if callable(output):
         raise TypeError('@method needs the kind of table that it returns, as in @method("period")')
-    if output != SAME and output not in KINDS:
+    if output not in (SAME, LIKE_REFERENCE, *KINDS):
         raise TafelwerkError(f"'{output}' is no kind of table. {nearest(output, KINDS)}")
-    return _declare(role="method", output=output, per_sex=per_sex, checks=tuple(checks), formula=formula)
+    if along_age and output != SAME:
+        raise TafelwerkError('A method along age returns the kind of its input. Write @method("same", along_age=True).')
+    return _declare(
+        role="method", output=output, per_sex=per_sex, checks=tuple(checks), formula=formula, along_age=along_age
+    )
 
 
 def check(
@@ -124,3 +134,29 @@ def check(
 ) -> Callable[[Callable[P, Verdict]], Callable[P, Verdict]]:
     """Declare a function as a check that recipes can put on the table that is its first input."""
     return _declare(role="check", blocking=blocking, per_sex=per_sex, formula=formula)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the recipe alone tells of a table."""
+
+    name: str
+    kind: str
+    #: Whether it is certain to state neither a calendar year nor a year of birth.
+    undated: bool = False
+    age_basis: str | None = None
+    #: The columns that it may be keyed by, or None if only a run can tell.
+    columns: frozenset[str] | None = None
+
+
+def refuse_if(fault: Callable[..., object], message: str) -> Callable[[Function], Function]:
+    """Refuse a recipe as it is loaded. `fault` takes some of the step's parameters, with an Outline for each table.
+
+    The message may name parameters in braces.
+    """
+
+    def mark(function: Function) -> Function:
+        function.__dict__["faults"] = ((fault, message), *function.__dict__.get("faults", ()))
+        return function
+
+    return mark

@@ -36,6 +36,8 @@ Crude = Annotated[Table, Input("crude")]
 Experience = Annotated[Table, Input("experience")]
 Period = Annotated[Table, Input("period")]
 Generation = Annotated[Table, Input("generation")]
+Rates = Annotated[Table, Input("period", "generation", "select")]
+RatesOrTrend = Annotated[Table, Input("period", "generation", "select", "trend")]
 Trend = Annotated[Table, Input("trend")]
 Margin = Annotated[Table, Input("margin")]
 #: Anything that says how many lives there are at each age; see `portfolios.lives_at`.

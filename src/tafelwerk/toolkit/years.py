@@ -1,12 +1,20 @@
-"""The rows of some calendar years."""
+"""Calendar years: the rows of some, and the one that experience belongs to."""
 
+import calendar
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.parameters import Years
+
+#: In a table's meta: its `year` is the middle of the experience, and so gives way to a year that a recipe states.
+MIDDLE = "year_is_middle"
 
 
 def listed_years(years: Sequence[float] | Floats) -> str:
@@ -32,3 +40,41 @@ def split_years(table: Table, held_out: Years) -> tuple[Table, Table]:
             f"`held_out` must take some but not all of the years of '{table.name}': {spans(table.frame['year'])}."
         )
     return replace(table, frame=table.frame.filter(~inside)), replace(table, frame=table.frame.filter(inside))
+
+
+def middle_year(experience: Table) -> float | None:
+    """The middle of the years with exposure, within the study period: 2019.5 for 2015-2024, and 2020 for 2020."""
+    first, last = -math.inf, math.inf
+    if {"start", "end"} <= experience.meta.keys():
+        start, end = (date.fromisoformat(experience.meta[key]) for key in ("start", "end"))
+        first, last = _decimal(start), _decimal(end + timedelta(1))
+    if "year" in experience.keys and experience.frame["year"].dtype.is_numeric():
+        years = experience.frame["year"].filter(experience.frame["exposure"] > 0).drop_nulls().to_numpy()
+        if not years.size:
+            return None
+        first, last = max(first, years.min()), min(last, years.max() + 1)
+    return round(float(first + last - 1) / 2, 2) if math.isfinite(first) else None
+
+
+def _decimal(day: date) -> float:
+    return day.year + (day - date(day.year, 1, 1)).days / (365 + calendar.isleap(day.year))
+
+
+def dated(experience: Table) -> Table:
+    """Experience with its middle year, unless it states a year of its own."""
+    if experience.kind != "experience" or "year" in experience.meta or (year := middle_year(experience)) is None:
+        return experience
+    return replace(experience, meta={**experience.meta, "year": year, MIDDLE: True})
+
+
+def off_centre(experience: Table) -> tuple[str, ...]:
+    """A note if the deaths lie so unevenly over the years that the rates do not belong to the middle one."""
+    if not experience.meta.get(MIDDLE) or "year" not in experience.keys or not experience.frame["deaths"].sum():
+        return ()
+    mean = np.average(experience.frame["year"].to_numpy(), weights=experience.frame["deaths"].to_numpy())
+    if abs(mean - experience.meta["year"]) <= 1:
+        return ()
+    return (
+        f"Its middle year is {experience.meta['year']:g}, but the mean year of its deaths is {mean:.1f}. "
+        "A trend starts from the middle year, unless its step gives `base_year`.",
+    )

@@ -74,8 +74,6 @@ def test_unisex_values_are_the_mean_of_the_sexes_in_the_mix_of_that_age():
 def test_women_go_on_alone_after_the_men_s_table_has_closed():
     frame = pl.DataFrame({"sex": [*"mmfff"], "age": [98, 99, 98, 99, 100], "q": [0.5, 1, 0.25, 0.5, 1]})
     assert_allclose(unisex(Table("period", frame), 0.5, 98).columns["q"], [0.375, 0.4 + 0.6 * 0.5, 1])
-    cohorts = Table("generation", pl.concat(frame.with_columns(birth_year=year) for year in (1950, 1951)))
-    assert_allclose(unisex(cohorts, 0.5, 98).columns["q"], [0.375, 0.7, 1] * 2)
     with pytest.raises(TafelwerkError, match="for men and for women"):
         unisex(Table("period", REFERENCE), 0.5, 50)
 

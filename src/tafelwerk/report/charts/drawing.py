@@ -259,10 +259,10 @@ def _figure(chart: Chart) -> Any:
     return figure
 
 
-def draw(chart: Chart) -> Plot:
+def figure(chart: Chart) -> Any:
+    """The chart as a matplotlib figure, drawn."""
     import matplotlib.style
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
 
     # Without the user's own settings, and with a $ in a name taken as it stands.
     style = {"font.size": 8, "text.color": _INK, "text.parse_math": False}
@@ -270,6 +270,25 @@ def draw(chart: Chart) -> Plot:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         canvas: Any = FigureCanvasAgg(_figure(chart))
         canvas.draw()
+    return canvas.figure
+
+
+def for_notebook(chart: Chart) -> Any:
+    """A figure that Jupyter shows also where pyplot has not been imported."""
+    shown = figure(chart)
+
+    def png() -> bytes:
+        shown.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
+
+    shown._repr_png_ = png
+    return shown
+
+
+def draw(chart: Chart) -> Plot:
+    from PIL import Image
+
+    canvas = figure(chart).canvas
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     # A palette makes the file a third of the size, and Dagster stores it with every run.
     image = image.quantize(method=Image.Quantize.FASTOCTREE)

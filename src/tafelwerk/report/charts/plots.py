@@ -7,29 +7,39 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import Outcome
 from tafelwerk.recipe.sources import Source, TableSource
 from tafelwerk.recipe.study import RELEASE, Step, Study
+from tafelwerk.report import classes
 from tafelwerk.report.charts import curves as c
 from tafelwerk.report.charts.drawing import Chart, Panel, Plot, Row, Series, draw
 from tafelwerk.report.charts.values import figures_chart
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
+from tafelwerk.toolkit.classes import alone, by_class, class_keys, classes_in
+from tafelwerk.toolkit.classes import label as class_label
 from tafelwerk.toolkit.rates import series_rates
 
 Q = "Probability of death q"
 REFERENCES = "Against the reference tables"
+MOST_CLASSES = 6
 _SEXES = {title: sex for sex, title in SEX_NAMES.items()}
 
 
 @dataclass(frozen=True)
 class _Subject:
-    node: Source | Step
     outcome: Outcome
-    inputs: Sequence[Table]
+    inputs: Sequence[Table] = ()
+    #: None for a table that is shown by itself.
+    node: Source | Step | None = None
 
     @property
     def table(self) -> Table:
         return self.outcome.table
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return self.node.parameters if self.node else {}
 
     def of_kind(self, *kinds: str) -> list[Table]:
         return [table for table in self.inputs if table.kind in kinds]
@@ -38,7 +48,7 @@ class _Subject:
         """A finding, or else a parameter, for one panel's sex."""
         sex, findings = _SEXES.get(title, ""), self.outcome.findings
         own = findings.get(sex)
-        value = (own if isinstance(own, Mapping) else findings).get(name, self.node.parameters.get(name))
+        value = (own if isinstance(own, Mapping) else findings).get(name, self.parameters.get(name))
         return value.get(sex) if isinstance(value, Mapping) else value
 
     def numbers(self, name: str, title: str) -> list[float]:
@@ -52,7 +62,7 @@ class _Subject:
 
     def experience(self) -> Table | None:
         """The observations that a step follows. Weights are none, nor are data of which it uses only a part."""
-        given = self.node.parameters
+        given = self.parameters
         if given.get("where") or given.get("group") is not None or given.get("part", "all") != "all":
             return None
         uses = [use for each in self.node.uses.values() for use in each] if isinstance(self.node, Step) else []
@@ -114,7 +124,9 @@ def _crude(subject: _Subject) -> Iterator[Chart]:
     panels = {}
     for title, part in c.by_sex(subject.table).items():
         own = part.frame if len(part.keys) == 2 else c.observed(part)
-        if own is not None:
+        if class_keys(part):
+            panels[title] = Panel([replace(each, style="points") for each in c.curves(part, "age", "q")])
+        elif own is not None:
             series = [c.curve("", own, "age", "q", style="observed")]
             panels[title] = Panel(series, shaded=subject.numbers("usable_ages", title)[:2])
     shaded = " The shaded ages have enough data to be graduated." * any(panel.shaded for panel in panels.values())
@@ -293,6 +305,21 @@ _BY_KIND: dict[str, Callable[[_Subject], Iterator[Chart]]] = {
 }
 
 
+def _for_each_class(subject: _Subject) -> Iterator[Chart]:
+    """A class is held against its own inputs and observations. Figures tell their classes apart in one chart."""
+    table = subject.table
+    groups = classes_in(table, class_keys(table) if table.kind != "values" else ())
+    shown = c.spread(groups, MOST_CLASSES)
+    for group in shown:
+        inputs = [each for other in subject.inputs if (each := alone(other, group)).frame.height]
+        for chart in _BY_KIND[table.kind](
+            replace(subject, outcome=classes.part(subject.outcome, group), inputs=inputs)
+        ):
+            some = f" Shown are {len(shown)} of the {len(groups)} classes." * (len(shown) < len(groups))
+            title = ", ".join(filter(None, [chart.title, class_label(group)]))
+            yield replace(chart, title=title, caption=(chart.caption + some).strip())
+
+
 def _references(study: Study) -> list[str]:
     """The reference tables that the recipe names."""
     specs = {source.name: source.spec for source in study.sources if source.kind == "period" and not source.publish}
@@ -301,12 +328,17 @@ def _references(study: Study) -> list[str]:
 
 def _overview(study: Study, outcomes: Mapping[str, Outcome]) -> Iterator[Chart]:
     """The published period tables together, and against the reference tables."""
-    tables = [outcomes[name].table for name in study.published if study.nodes[name].kind == "period"][: c.MOST_LINES]
+    published = [outcomes[name].table for name in study.published if study.nodes[name].kind == "period"]
+    every = [each for table in published for each in by_class(table)]
+    tables = every[: c.MOST_LINES]
     panels: dict[str, list[Series]] = {}
     for table in tables:
         for title, part in c.by_sex(table).items():
             panels.setdefault(title, []).append(replace(c.curves(part, "age", "q", most=1)[0], lower=None))
-    yield Chart("The published tables by age", "", "Age", [Row(Q, {t: Panel(s) for t, s in panels.items()}, log=True)])
+    caption = f"Shown are {len(tables)} of {len(every)}." * (len(tables) < len(every))
+    yield Chart(
+        "The published tables by age", caption, "Age", [Row(Q, {t: Panel(s) for t, s in panels.items()}, log=True)]
+    )
     for name in _references(study)[: c.MOST_LINES]:
         ratios = {
             title: Panel(
@@ -337,8 +369,8 @@ def shown(study: Study, name: str) -> list[str]:
     return [] if is_idle(study, name) else [name, *study.nodes[name].inputs]
 
 
-def _worth_drawing(subject: _Subject) -> bool:
-    node, kind = subject.node, subject.table.kind
+def _worth_drawing(node: Source | Step, subject: _Subject) -> bool:
+    kind = subject.table.kind
     if node.publish:
         return True
     if isinstance(node, Source):
@@ -356,9 +388,20 @@ def charts(study: Study, name: str, outcomes: Mapping[str, Outcome]) -> list[Cha
         found = _overview(study, outcomes)
     else:
         node = study.nodes[name]
-        subject = _Subject(node, outcomes[name], [outcomes[each].table for each in node.inputs])
-        found = _BY_KIND[node.kind](subject) if _worth_drawing(subject) else iter(())
+        subject = _Subject(outcomes[name], [outcomes[each].table for each in node.inputs], node)
+        found = _for_each_class(subject) if _worth_drawing(node, subject) else iter(())
+    return _filled(found)
 
+
+def table_chart(table: Table) -> Chart:
+    """The chart of a table by itself, with its classes side by side."""
+    subject = _Subject(c.plainly_named(Outcome(table, {}, ())))
+    if not (found := _filled(_BY_KIND[table.kind](subject))):
+        raise TafelwerkError(f"'{table.name}' has too few or too uniform figures for a plot. Look at its `frame`.")
+    return found[0]
+
+
+def _filled(found: Iterator[Chart]) -> list[Chart]:
     def filled(row: Row) -> bool:
         return any(np.isfinite(each.y).any() for panel in row.panels.values() for each in panel.series)
 

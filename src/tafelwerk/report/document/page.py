@@ -20,6 +20,10 @@ from tafelwerk.report.document import grids, sections, summary
 from tafelwerk.report.document.grids import Grid
 from tafelwerk.store.changes import key_figures
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
+from tafelwerk.toolkit.classes import (
+    RATE_KINDS,
+    by_class,
+)
 
 #: A table of figures with a column that ends like one of these belongs with the premiums.
 _VALUATION = ("premium", "annuity", "reserve", "life_expectancy")
@@ -117,6 +121,7 @@ def render(
         else:
             steps.append(section)
     published = [outcomes[name].table for name in study.published]
+    by_classes = [part for table in published for part in (by_class(table) if table.kind in RATE_KINDS else [table])]
     overview = [plot for plot in plots[RELEASE] if plot.title != REFERENCES]
     return (
         _template()
@@ -146,8 +151,8 @@ def render(
             comparisons=comparisons,
             parameters=sections.parameters,
             against=[plot for plot in plots[RELEASE] if plot.title == REFERENCES],
-            key_figures=_key_figures(study, published),
-            tables=list(_full_tables(published)),
+            key_figures=_key_figures(study, by_classes),
+            tables=list(_full_tables(by_classes)),
         )
         .encode("utf-8", "replace")
     )

@@ -15,6 +15,7 @@ from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.report.document import grids
 from tafelwerk.report.document.grids import Grid
 from tafelwerk.tables import SEX_NAMES, Table
+from tafelwerk.toolkit.classes import class_keys, findings_by_class
 
 #: Checks that every table gets. A release exists only if they passed, so they are only counted.
 ROUTINE = {spec.name for spec in (READABLE, KEYS_UNIQUE, NO_GAPS, VALID_VALUES)}
@@ -60,7 +61,7 @@ def parameters(node: Source | Step) -> list[Entry]:
     """A step's parameters with their defaults. For a source, those that the recipe gives or that are conventions."""
     if isinstance(node, Step):
         meanings = {each.arg_name: each.description or "" for each in node.declaration.doc.params}
-        values = {**node.parameters, "sexes": list(node.sexes or ())}
+        values = {**node.parameters, "sexes": list(node.sexes or ()), **({"per": list(node.per)} if node.per else {})}
     else:
         meanings = {name: field.description or "" for name, field in type(node.spec).model_fields.items()}
         stated = node.spec.model_fields_set - {*_PLACES}
@@ -105,8 +106,13 @@ def _written(name: str, value: Any) -> str:
 
 
 def _findings(outcome: Outcome, given: Mapping[str, Any]) -> Iterator[Entry | Grid]:
+    for group, findings in findings_by_class(outcome.findings).items():
+        yield from _class_findings(replace(outcome, findings=findings), given, f" ({group})" if group else "")
+
+
+def _class_findings(outcome: Outcome, given: Mapping[str, Any], suffix: str) -> Iterator[Entry | Grid]:
     for name, values in per_sex(outcome.findings).items():
-        title = wording.label(name)
+        title = wording.label(name) + suffix
         repeated = name in given and (given[name] == values or all(given[name] == each for each in values.values()))
         if repeated or (name == "notes" and isinstance(values.get(""), list)):
             continue
@@ -129,9 +135,10 @@ def _findings(outcome: Outcome, given: Mapping[str, Any]) -> Iterator[Entry | Gr
 
 
 def _totals(table: Table, least_deaths: float) -> list[Grid]:
-    """Experience by sex and calendar year, or else by sex, unless that would show what the study withholds."""
+    """Experience by sex, class and perhaps calendar year, unless that would show what the study withholds."""
     yearly = "year" in table.keys and 1 < table.frame["year"].n_unique() <= grids.EXCERPT_ROWS
-    for keys in [("sex", "year")] * yearly + [("sex",)] * (len(table.sexes) > 1):
+    classes = ("sex", *(key for key in class_keys(table) if key != "year"))
+    for keys in [(*classes, "year")] * yearly + [classes] * (len(table.sexes) > 1 or len(classes) > 1):
         frame = table.frame.group_by(keys, maintain_order=True).agg(pl.col("exposure", "deaths").sum())
         if (frame["deaths"] >= least_deaths).all():
             return grids.of_table(Table("values", frame, keys), grids.EXCERPT_ROWS)
@@ -170,7 +177,7 @@ def section(
         table,
         parameters(node),
         [each for each in found if isinstance(each, Entry)],
-        [str(note) for note in notes] if isinstance(notes, list) else [],
+        [*outcome.notes, *map(str, notes if isinstance(notes, list) else [])],
         shown,
         plots,
         [check for check in checks if check.name not in ROUTINE or not check.passed],

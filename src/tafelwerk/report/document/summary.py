@@ -6,9 +6,11 @@ from typing import Any
 from tafelwerk.recipe.outcome import Outcome
 from tafelwerk.recipe.study import Step, Study
 from tafelwerk.report import wording
+from tafelwerk.report.classes import parts
 from tafelwerk.report.document.grids import Grid
 from tafelwerk.report.document.sections import per_sex
 from tafelwerk.tables import SEX_NAMES
+from tafelwerk.toolkit.classes import findings_by_class
 from tafelwerk.toolkit.sexes import counted_once
 
 
@@ -37,7 +39,15 @@ def _margin_lines(step: Step, outcome: Outcome) -> list[str]:
 def margins(study: Study, outcomes: Mapping[str, Outcome]) -> dict[str, list[str]]:
     """For each step that found or applied a margin, its size."""
     steps = [node for node in study.nodes.values() if isinstance(node, Step)]
-    return {step.name: lines for step in steps if (lines := _margin_lines(step, outcomes[step.name]))}
+    found = {
+        step.name: [
+            f"{group}: {line}" if group else line
+            for group, part in parts(outcomes[step.name]).items()
+            for line in _margin_lines(step, part)
+        ]
+        for step in steps
+    }
+    return {name: lines for name, lines in found.items() if lines}
 
 
 def volume(outcome: Outcome) -> str:
@@ -66,8 +76,12 @@ def parts_used(study: Study, outcomes: Mapping[str, Outcome], source: str) -> st
 
 
 def shift_error(outcome: Outcome) -> str:
-    found = per_sex(outcome.findings).get("largest_annuity_error") if outcome.table.kind == "age_shift" else None
-    return f"Largest error in an annuity's value: {_by_sex('annuity_error', found)}." if found else ""
+    errors = [
+        _by_sex("annuity_error", found) + f" ({group})" * bool(group)
+        for group, findings in findings_by_class(outcome.findings).items()
+        if outcome.table.kind == "age_shift" and (found := per_sex(findings).get("largest_annuity_error"))
+    ]
+    return f"Largest error in an annuity's value: {'; '.join(errors)}." if errors else ""
 
 
 def pooled_policy_year(study: Study, outcomes: Mapping[str, Outcome], name: str) -> int | None:

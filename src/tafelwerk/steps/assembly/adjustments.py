@@ -12,11 +12,11 @@ from tafelwerk.methods.adjustments import Direction, Side
 from tafelwerk.methods.arrays import scaled
 from tafelwerk.results import Result
 from tafelwerk.tables import KINDS, Table
-from tafelwerk.toolkit.declarations import SAME, Input, method
-from tafelwerk.toolkit.parameters import Age, Ages, Factor, Period, Years, span
+from tafelwerk.toolkit.declarations import SAME, Input, method, refuse_if
+from tafelwerk.toolkit.parameters import Age, Ages, Factor, Rates, RatesOrTrend, Years, span
 from tafelwerk.toolkit.rows import open_ages
 
-Curve = Annotated[Table, Input("period", "trend", "margin")]
+Curve = Annotated[Table, Input("period", "generation", "select", "trend", "margin")]
 
 
 def _value(table: Table) -> str:
@@ -25,7 +25,7 @@ def _value(table: Table) -> str:
 
 @method(SAME, formula="value * factor(x), with the factor linear between the given ages and constant beyond them")
 def apply_factors(
-    input: Annotated[Table, Input("period", "generation", "select", "trend")],
+    input: RatesOrTrend,
     factors: Factor | Annotated[list[tuple[Age, Factor]], Field(min_length=1)],
 ) -> Result:
     """Multiply rates or a trend by a factor that is constant or piecewise linear in age.
@@ -45,7 +45,11 @@ def apply_factors(
     return Result(input.frame[:, list(input.keys)].with_columns(pl.Series(name, after)), findings)
 
 
-@method(SAME, formula="a running maximum (above) or minimum (below), from the end that makes the curve monotone")
+@method(
+    SAME,
+    along_age=True,
+    formula="a running maximum (above) or minimum (below), from the end that makes the curve monotone",
+)
 def monotone_envelope(input: Curve, direction: Direction, side: Side, ages: Ages | None = None) -> Result:
     """Make a table or a trend monotone in age, by moving its values to one side only.
 
@@ -65,7 +69,7 @@ def monotone_envelope(input: Curve, direction: Direction, side: Side, ages: Ages
     return Result({"age": x, name: after}, {"changed_ages": spans(x[after != before]) or "none"})
 
 
-@method(SAME, formula="a straight line between the values at the two ends of each range")
+@method(SAME, along_age=True, formula="a straight line between the values at the two ends of each range")
 def bridge(input: Curve, age_ranges: Annotated[list[Ages], Field(min_length=1)]) -> Result:
     """Replace humps by straight lines.
 
@@ -83,8 +87,8 @@ def bridge(input: Curve, age_ranges: Annotated[list[Ages], Field(min_length=1)])
     return Result({"age": x, name: values})
 
 
-@method("period", formula="q(x) = exp(intercept + slope x), by least squares on ln q")
-def regression_line(input: Period, fit_ages: Ages, ages: Ages) -> Result:
+@method(SAME, along_age=True, formula="q(x) = exp(intercept + slope x), by least squares on ln q")
+def regression_line(input: Rates, fit_ages: Ages, ages: Ages) -> Result:
     """Replace a range of rates by the regression line through ln q, as for the base table of an age shift.
 
     Args:
@@ -102,9 +106,17 @@ def regression_line(input: Period, fit_ages: Ages, ages: Ages) -> Result:
     return Result({"age": np.concatenate([line, kept]), "q": q}, {"intercept": intercept, "slope": slope})
 
 
-@method(SAME, formula="the value at the nearest age, or year of birth, that the table has")
+@refuse_if(
+    lambda input, ages, birth_years: input.kind != "age_shift" and (birth_years or not ages),
+    "give `ages` alone for a table of kind {input.kind}.",
+)
+@refuse_if(
+    lambda input, ages, birth_years: input.kind == "age_shift" and (ages or not birth_years),
+    "give `birth_years` alone for a table of kind age_shift.",
+)
+@method(SAME, along_age=True, formula="the value at the nearest age, or year of birth, that the table has")
 def extend(
-    input: Annotated[Table, Input("period", "trend", "margin", "age_shift")],
+    input: Annotated[Table, Input("period", "generation", "select", "trend", "margin", "age_shift")],
     ages: Ages | None = None,
     birth_years: Years | None = None,
 ) -> Result:
@@ -116,11 +128,8 @@ def extend(
         birth_years: For an age shift, its first and last year of birth.
     """
     axis, name = ("birth_year", "shift") if input.kind == "age_shift" else ("age", _value(input))
-    bounds, other = (birth_years, ages) if axis == "birth_year" else (ages, birth_years)
-    if bounds is None or other is not None:
-        raise TafelwerkError(f"give `{axis}s` alone for a table of kind {input.kind}.")
-    if input.frame[axis].is_duplicated().any():
-        raise TafelwerkError(f"'{input.name}' has several rows per {axis}. Choose some with `where` on its source.")
+    bounds = birth_years or ages
+    assert bounds
     wanted, known = span(bounds), input.frame[axis].to_numpy()
     values = input.frame[name].gather(np.clip(wanted, known[0], known[-1]) - known[0])
     return Result({axis: wanted, name: values}, {"added": spans(np.setdiff1d(wanted, known)) or "none"})

@@ -12,6 +12,7 @@ from tafelwerk.results import Result
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import Input, method
 from tafelwerk.toolkit.parameters import Age, Factor, Period, span
+from tafelwerk.toolkit.rates import look_up
 
 Select = Annotated[Table, Input("select")]
 
@@ -62,6 +63,6 @@ def select_rates(input: Select, entry_age: Age | None = None) -> Result:
         raise TafelwerkError(f"'{input.name}' covers the ages {spans(x)}. Choose an `entry_age` among them.")
     # Published tables often start their ultimate rates later than their select ones.
     x = input.where(policy_year=last).ages if entry_age is None else x[x >= entry_age]
-    years = np.full(x.size, last) if entry_age is None else np.minimum(x - entry_age + 1, last)
-    q = np.concatenate([input.where(policy_year=int(year)).at(x[years == year]) for year in np.unique(years)])
-    return Result({"age": x, "q": q})
+    years = np.full(x.size, last) if entry_age is None else x - entry_age + 1
+    cells = pl.DataFrame({"sex": input.sexes[0], "age": x, "policy_year": years})
+    return Result({"age": x, "q": look_up(input, cells)})

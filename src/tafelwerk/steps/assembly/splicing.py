@@ -9,21 +9,30 @@ import polars as pl
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.arrays import round_half_away
+from tafelwerk.methods.arrays import Floats, Integers, round_half_away
 from tafelwerk.methods.splicing import kink, suggest_join
 from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import SAME, Input, method
-from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Period, Positive, span
+from tafelwerk.tables import KINDS, Table
+from tafelwerk.toolkit.declarations import SAME, method
+from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Positive, Rates, RatesOrTrend, span
+from tafelwerk.toolkit.rates import AXES
 from tafelwerk.toolkit.rows import value_column
+from tafelwerk.toolkit.years import MIDDLE
 
 Bound = Age | Literal["auto"]
+_TREND_YEARS = 30
+_AXIS_NAMES = {"birth_year": "year of birth", "policy_year": "policy year"}
 
 
 def _common(tables: Sequence[Table], fact: str) -> object:
     """What all these tables state alike. A borrowed segment must not lend its year to one that states none."""
     stated = {table.meta.get(fact) for table in tables}
     return stated.pop() if len(stated) == 1 else None
+
+
+def _level(table: Table, ages: Integers) -> Floats:
+    """What is compared at a join: q, or for a trend the q that thirty years of it leave of a small one."""
+    return 1e-6 * np.exp(-_TREND_YEARS * table.at(ages, "F")) if table.kind == "trend" else table.at(ages)
 
 
 def _suggested(younger: Table, older: Table, after: int) -> int | None:
@@ -37,12 +46,12 @@ def _suggested(younger: Table, older: Table, after: int) -> int | None:
     shared = shared[shared > after]
     if not shared.size:
         return int(older.ages[0]) if older.ages[0] == younger.ages[-1] + 1 else None
-    return suggest_join(shared, younger.at(shared), older.at(shared))
+    return suggest_join(shared, _level(younger, shared), _level(older, shared))
 
 
-@method("period", checks=[CheckSpec("smooth_joins", "The table has no jump where its segments meet.")])
+@method(SAME, along_age=True, checks=[CheckSpec("smooth_joins", "The table has no jump where its segments meet.")])
 def splice(
-    segments: Annotated[list[tuple[Period, Bound, Bound]], Field(min_length=1)], max_kink: Positive = 0.1
+    segments: Annotated[list[tuple[RatesOrTrend, Bound, Bound]], Field(min_length=1)], max_kink: Positive = 0.1
 ) -> Result:
     """Take each range of ages from another table.
 
@@ -51,10 +60,13 @@ def splice(
     suggested joins also where the recipe fixes them. The result belongs to a calendar year only if all segments state
     the same one.
 
+    A period table serves each policy year or year of birth of the other segments. Trends are spliced with trends.
+
     Args:
         segments: A list of [table, first age, last age], youngest first. "auto" at either end of the list stands
             for that table's own first or last age.
-        max_kink: How far the rise of ln q across a join may depart from the rise on its two sides.
+        max_kink: How far the rise of ln q across a join may depart from the rise on its two sides. For a
+            trend, that is in the change of ln q over thirty years.
     """
     tables = [table for table, _, _ in segments]
     starts = [int(tables[0].ages[0]) if segments[0][1] == "auto" else segments[0][1]]
@@ -72,47 +84,46 @@ def splice(
         starts.append(join)
     end = int(tables[-1].ages[-1]) if segments[-1][2] == "auto" else segments[-1][2]
 
-    parts, used = [], []
+    parts, levels, used, name = [], [], [], KINDS[tables[0].kind].values[0]
     for table, first, after in zip(tables, starts, [*starts[1:], end + 1], strict=True):
         if after <= first:
             raise TafelwerkError(f"the segment of '{table.name}' from age {first} is empty. List them youngest first.")
-        parts.append(table.at(np.arange(first, after)))
+        parts.append(table.at(np.arange(first, after), name))
+        levels.append(_level(table, np.arange(first, after)))
         used.append([table.name, first, after - 1])
-    q = np.concatenate(parts)
-    kinks = {age: kink(q, age - starts[0]) for age in starts[1:]}
+    kinks = {age: kink(np.concatenate(levels), age - starts[0]) for age in starts[1:]}
     rough = [{"age": age, "kink": size} for age, size in kinks.items() if abs(size) > max_kink]
     largest = max(map(abs, kinks.values()), default=0)
     verdict = Verdict(not rough, f"The largest kink in ln q is {largest:.3f}; the limit is {max_kink:g}.", rough)
     return Result(
-        {"age": span((starts[0], end)), "q": q},
+        {"age": span((starts[0], end)), name: np.concatenate(parts)},
         {"segments": used, "suggested_joins": suggestions},
         {"smooth_joins": verdict} if kinks else {},
-        meta={fact: _common(tables, fact) for fact in ("year", "birth_year")},
+        meta={fact: _common(tables, fact) for fact in ("year", "birth_year")}
+        | {MIDDLE: any(MIDDLE in t.meta for t in tables)},
     )
 
 
 @method(SAME, formula="q(closing age) = 1")
-def close(input: Annotated[Table, Input("period", "generation")], age: Age | None = None) -> Result:
+def close(input: Rates, age: Age | None = None) -> Result:
     """End a table with q = 1.
 
     Args:
-        input: A period or generation table. Its rates from the closing age on are dropped.
+        input: The table. Its rates from the closing age on are dropped. Select years that end earlier stay open.
         age: The closing age. By default, the age after the last with a rate below 1.
     """
     closing = int(input.frame.filter(pl.col("q") < 1)["age"].to_numpy().max(initial=-1)) + 1 if age is None else age
     if closing <= input.ages[0]:
         raise TafelwerkError(f"'{input.name}' starts at age {input.ages[0]}. Choose a closing age above that.")
-    if input.kind == "generation":
-        kept = input.frame.filter(pl.col("age") < closing).select(*input.keys, "q")
-        last = kept.filter(pl.col("age") == closing - 1)
-        if short := set(kept["birth_year"]) - set(last["birth_year"]):
-            raise TafelwerkError(
-                f"'{input.name}' ends before age {closing - 1} for the year of birth {spans(short)}. Extend it."
-            )
-        ends = last.with_columns(age=pl.col("age") + 1, q=pl.lit(1.0))
-        return Result(pl.concat([kept, ends]), {"closing_age": closing})
-    x = span((int(input.ages[0]), closing))
-    return Result({"age": x, "q": np.append(input.at(x[:-1]), 1.0)}, {"closing_age": closing})
+    kept = input.frame.filter(pl.col("age") < closing)[:, [*KINDS[input.kind].keys, "q"]]
+    last, axis = kept.filter(pl.col("age") == closing - 1), AXES.get(input.kind, "sex")
+    # Nobody enters at the oldest ages, so of a select table only the ultimate rates must reach them.
+    needed = {max(input.frame[axis])} if input.kind == "select" else set(kept[axis])
+    if short := needed - set(last[axis]):
+        which = f" for the {_AXIS_NAMES[axis]} {spans(short)}" if axis != "sex" else ""
+        raise TafelwerkError(f"'{input.name}' ends before age {closing - 1}{which}. Extend it, or close it earlier.")
+    ends = last.with_columns(age=pl.col("age") + 1, q=pl.lit(1.0))
+    return Result(pl.concat([kept, ends], how="vertical_relaxed"), {"closing_age": closing})
 
 
 @method(SAME, per_sex=False)

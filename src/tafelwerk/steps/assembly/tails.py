@@ -10,8 +10,8 @@ from tafelwerk.methods import tails
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import method
-from tafelwerk.toolkit.parameters import Age, Ages, Period, Positive, span
+from tafelwerk.toolkit.declarations import SAME, method, refuse_if
+from tafelwerk.toolkit.parameters import Age, Ages, Positive, Rates, span
 
 TAIL_RISES = CheckSpec("tail_rises", "The tail rises with age and stays strictly between 0 and 1.", blocking=True)
 _CHECKS = (TAIL_RISES, CheckSpec("inside_bounds", "No fitted parameter ends on a bound."))
@@ -23,6 +23,10 @@ def _tail_verdict(ages: Ages, q: Floats) -> Verdict:
     return Verdict(not rows, f"q runs from {q[0]:.4f} at age {ages[0]} to {q[-1]:.4f} at age {ages[1]}.", rows)
 
 
+def _unsettled(fit_ages: Ages | None, *parameters: float | None) -> bool:
+    return parameters.count(None) != (len(parameters) if fit_ages else 0)
+
+
 def _tail(
     table: Table,
     ages: Ages,
@@ -32,8 +36,6 @@ def _tail(
     fitter: Callable[..., tails.TailFit],
 ) -> Result:
     parameters = {name: value for name, value in given.items() if value is not None}
-    if len(parameters) != (0 if fit_ages else len(given)):
-        raise TafelwerkError(f"give either `fit_ages`, or all of the parameters {', '.join(given)}.")
     findings: dict[str, object] = {}
     verdicts = {}
     if fit_ages:
@@ -47,11 +49,15 @@ def _tail(
     )
 
 
+@refuse_if(lambda fit_ages, a, b: _unsettled(fit_ages, a, b), "give either `fit_ages`, or all of the parameters a, b.")
 @method(
-    "period", checks=_CHECKS, formula="mu(x) = a e^(bx) / (1 + a e^(bx)); q(x) = 1 - exp(-integral of mu over the year)"
+    SAME,
+    along_age=True,
+    checks=_CHECKS,
+    formula="mu(x) = a e^(bx) / (1 + a e^(bx)); q(x) = 1 - exp(-integral of mu over the year)",
 )
 def kannisto_tail(
-    input: Period, ages: Ages, fit_ages: Ages | None = None, a: Positive | None = None, b: Positive | None = None
+    input: Rates, ages: Ages, fit_ages: Ages | None = None, a: Positive | None = None, b: Positive | None = None
 ) -> Result:
     """Old-age rates from Kannisto's curve: the safe choice, since it has two parameters and always rises.
 
@@ -65,9 +71,13 @@ def kannisto_tail(
     return _tail(input, ages, fit_ages, {"a": a, "b": b}, tails.kannisto, tails.fit_kannisto)
 
 
-@method("period", checks=_CHECKS, formula="q(x) = 1 - exp(-(beta e^(bx) / (1 + alpha e^(bx)) + c))")
+@refuse_if(
+    lambda fit_ages, alpha, beta, b, c: _unsettled(fit_ages, alpha, beta, b, c),
+    "give either `fit_ages`, or all of the parameters alpha, beta, b, c.",
+)
+@method(SAME, along_age=True, checks=_CHECKS, formula="q(x) = 1 - exp(-(beta e^(bx) / (1 + alpha e^(bx)) + c))")
 def logistic_tail(
-    input: Period,
+    input: Rates,
     ages: Ages,
     fit_ages: Ages | None = None,
     alpha: float | None = None,
@@ -93,8 +103,8 @@ def logistic_tail(
     return _tail(input, ages, fit_ages, given, tails.logistic, tails.fit_logistic)
 
 
-@method("period", checks=[TAIL_RISES], formula="ln(-ln(1 - q(x))) = c0 + c1 x + c2 x^2, by least squares")
-def gompertz_tail(input: Period, ages: Ages, fit_ages: Ages, degree: Literal[1, 2] = 2) -> Result:
+@method(SAME, along_age=True, checks=[TAIL_RISES], formula="ln(-ln(1 - q(x))) = c0 + c1 x + c2 x^2, by least squares")
+def gompertz_tail(input: Rates, ages: Ages, fit_ages: Ages, degree: Literal[1, 2] = 2) -> Result:
     """Old-age rates from Gompertz's curve with a quadratic term, which lets the rise slow down.
 
     Args:
@@ -108,8 +118,8 @@ def gompertz_tail(input: Period, ages: Ages, fit_ages: Ages, degree: Literal[1, 
     return Result({"age": span(ages), "q": q}, {"coefficients": coefficients}, {"tail_rises": _tail_verdict(ages, q)})
 
 
-@method("period", formula="q(x) = reference(x) * q(age) / reference(age) above the age")
-def continue_in_ratio(input: Period, reference: Period, age: Age | None = None) -> Result:
+@method(SAME, along_age=True, formula="q(x) = reference(x) * q(age) / reference(age) above the age")
+def continue_in_ratio(input: Rates, reference: Rates, age: Age | None = None) -> Result:
     """Continue a table to older ages in its ratio to a reference table. A closing rate of 1 stays 1.
 
     Args:

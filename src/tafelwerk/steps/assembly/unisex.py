@@ -11,7 +11,7 @@ from tafelwerk.methods.unisex import unisex_rates
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import SAME, Input, method
-from tafelwerk.toolkit.parameters import Age, span
+from tafelwerk.toolkit.parameters import Age, Rates, span
 
 
 def _mixed(table: Table, male_share: float, age: int) -> pl.DataFrame:
@@ -27,33 +27,29 @@ def _mixed(table: Table, male_share: float, age: int) -> pl.DataFrame:
     return pl.DataFrame({"sex": "u", "age": x, "q": q, "male_share": share})
 
 
-@method(SAME, per_sex=False, formula="q = w q(men) + (1 - w) q(women), with w the share of men among the survivors")
-def unisex(
-    input: Annotated[Table, Input("period", "generation")], male_share: Annotated[float, Field(gt=0, lt=1)], age: Age
-) -> Result:
+@method(
+    SAME,
+    per_sex=False,
+    along_age=True,
+    formula="q = w q(men) + (1 - w) q(women), with w the share of men among the survivors",
+)
+def unisex(input: Rates, male_share: Annotated[float, Field(gt=0, lt=1)], age: Age) -> Result:
     """A unisex table from a stated mix of men and women, which ages with the survivors.
 
-    The column `male_share` shows the mix at each age. In a generation table, every year of birth starts from it.
+    The column `male_share` shows the mix at each age. Each year of birth of a generation table, and each policy year
+    of a select table, has the stated mix at the stated age.
 
     Args:
         input: A table for men and women. The result has the ages that both have.
         male_share: The share of men, such as 0.6.
         age: The age at which that share holds, such as the mean entry age.
     """
-    if input.kind == "period":
-        return Result(_mixed(input, male_share, age))
-    frames = [
-        _mixed(input.where(birth_year=born), male_share, age).insert_column(
-            1, pl.lit(born, pl.Int64).alias("birth_year")
-        )
-        for born in input.frame["birth_year"].unique().sort()
-    ]
-    return Result(pl.concat(frames))
+    return Result(_mixed(input, male_share, age))
 
 
 @method(SAME, per_sex=False)
 def one_sex_for_all(
-    input: Annotated[Table, Input("period", "generation", "trend", "margin")], sex: Literal["m", "f"]
+    input: Annotated[Table, Input("period", "generation", "select", "trend", "margin")], sex: Literal["m", "f"]
 ) -> Result:
     """One sex's table as a unisex table, which later steps then use for every sex.
 

@@ -1,7 +1,7 @@
 """Checks that a recipe can put on any table."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -10,12 +10,10 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.adequacy import Cover
 from tafelwerk.results import Verdict
 from tafelwerk.tables import KINDS, Table
-from tafelwerk.toolkit.declarations import Input, check
-from tafelwerk.toolkit.parameters import Ages, AnyTable, NonNegative, Where
+from tafelwerk.toolkit.declarations import check
+from tafelwerk.toolkit.parameters import Ages, AnyTable, NonNegative, Rates, Where
 from tafelwerk.toolkit.prudence import prudence
 from tafelwerk.toolkit.rows import matching, value_column
-
-Rates = Annotated[Table, Input("period", "generation", "select")]
 
 
 def _beside(rows: pl.DataFrame, keys: Sequence[str], table: Table, column: str) -> pl.Series:

@@ -10,64 +10,25 @@ from tafelwerk import db
 from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.methods.arrays import two_sided
 from tafelwerk.results import Result, Verdict
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import Input, check, method
 from tafelwerk.toolkit.experience import chosen, pooled_policy_year, with_amounts
-from tafelwerk.toolkit.parameters import Experience, Level, NonNegative, Observed, Period, Where, rising
-from tafelwerk.toolkit.rates import series_rates
+from tafelwerk.toolkit.parameters import (
+    AgeShift,
+    Experience,
+    Level,
+    NonNegative,
+    Observed,
+    Rates,
+    Where,
+    rising,
+)
+from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, shifted
+from tafelwerk.toolkit.references import shifts_a_base_table
 from tafelwerk.toolkit.sexes import counted_once
 
 _FIGURES = ("exposure", "deaths", "expected", "ratio", "ratio_lower", "ratio_upper")
 _AMOUNT_FIGURES = tuple(f"amount_{name}" for name in _FIGURES)
-
-
-def _rates(reference: Table) -> pl.DataFrame:
-    keys = list(KINDS[reference.kind].keys)
-    if reference.frame[:, keys].is_duplicated().any():
-        further = [key for key in reference.keys if key not in keys]
-        raise TafelwerkError(f"'{reference.name}' has several rates per age. Choose one {' and '.join(further)}.")
-    return (series_rates(reference) if reference.kind == "population" else reference).frame[:, [*keys, "q"]]
-
-
-def _matched_by(experience: Table, reference: Table) -> list[str]:
-    """The dimensions besides sex and age that choose a cell's rate."""
-    needed = {"generation": ["year"], "population": ["year"], "select": ["policy_year"]}.get(reference.kind, [])
-    if reference.kind == "generation" and "birth_year" in experience.keys:
-        needed = ["birth_year"]
-    for key in needed:
-        if key not in experience.keys or not experience.frame[key].dtype.is_numeric():
-            raise TafelwerkError(
-                f"the rates of '{reference.name}' depend on the {key}, but '{experience.name}' has no such numbers. "
-                f"Keep {key} as a dimension of the experience."
-            )
-    pooled = pooled_policy_year(experience)
-    if reference.kind == "select" and pooled and pooled < reference.frame["policy_year"].to_numpy().max():
-        raise TafelwerkError(
-            f"'{experience.name}' pools the policy years from {pooled}, which '{reference.name}' tells apart. "
-            "Raise the source's `select`."
-        )
-    return needed
-
-
-def _refuse_unmatched(cells: pl.DataFrame, reference: Table) -> None:
-    lacking = cells.filter(pl.col("q").is_null())
-    if lacking.is_empty():
-        return
-    start = f"'{reference.name}' has no rate for"
-    if sexes := sorted(set(lacking["rate_sex"]) - set(reference.sexes)):
-        raise TafelwerkError(f"{start} sex {sexes[0]}. Use a table that has, or leave that sex out with `where.sex`.")
-    lacking = lacking.filter(pl.col("sex") == lacking["sex"].min())
-    known = reference.where(sex=lacking["rate_sex"][0]).frame
-    if ages := set(lacking["age"]) - set(known["age"]):
-        raise TafelwerkError(
-            f"{start} age {spans(ages)} (sex {lacking['sex'][0]}); it covers {spans(known['age'])}. "
-            "Extend it, or narrow the experience with `where.age`."
-        )
-    axis = {"population": "year", "generation": "birth_year", "select": "policy_year"}.get(reference.kind, "age")
-    place = f"{axis} {spans(lacking[axis])} at age {spans(lacking['age'])} (sex {lacking['sex'][0]})"
-    other_year = reference.kind == "population" and not set(lacking["year"]) <= set(known["year"])
-    cure = ', or set missing_years = "nearest"' if other_year else ""
-    raise TafelwerkError(f"{start} {place}. Extend it, or narrow the experience with `where`{cure}.")
 
 
 def _check_grouping(experience: Table, by: Sequence[str], bands: Mapping[str, Sequence[int]]) -> None:
@@ -89,6 +50,7 @@ def _check_grouping(experience: Table, by: Sequence[str], bands: Mapping[str, Se
         )
 
 
+@shifts_a_base_table
 @method("values", per_sex=False, formula="ratio = sum deaths / sum (initial exposure * q)")
 def actual_expected(
     input: Observed,
@@ -99,6 +61,7 @@ def actual_expected(
     min_deaths: NonNegative = 10,
     level: Level = 0.95,
     missing_years: Literal["fail", "nearest"] = "fail",
+    shift: AgeShift | None = None,
 ) -> Result:
     """Actual against expected deaths by any dimensions, by lives and by amounts, with confidence bounds.
 
@@ -117,22 +80,22 @@ def actual_expected(
         min_deaths: A row with fewer deaths is marked `withheld`, and its figures are blank.
         level: The confidence level of the bounds.
         missing_years: Whether a year that population rates lack is an error, or takes the nearest year's rates.
+        shift: The age shift for which `reference` is the base table.
     """
     by, bands = tuple(dict.fromkeys(by)), bands or {}
     experience = chosen(input, where)
     experience = experience if "sex" in by else counted_once(experience)
     _check_grouping(experience, by, bands)
-    matched_by = ["sex", "age", *_matched_by(experience, reference)]
+    reference = shifted(reference, shift)
+    matched_by = ["sex", "age", *dimensions(reference, experience)]
     cells = with_amounts(experience, [*by, *matched_by]).filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
     if cells.is_empty():
         raise TafelwerkError(f"'{input.name}' has no exposure here. Widen `where`.")
     # The queries know the user's dimensions only by number, so that no name can clash with their own.
     keys = {f"key{position}": name for position, name in enumerate(by)}
     measures = [name for name in cells.columns if name not in (*by, *matched_by)]
-    cells = cells[:, [*matched_by, *measures]].with_columns(cells[name].alias(key) for key, name in keys.items())
-    frames = {"cells": cells, "reference": _rates(reference)}
-    cells = db.query("studies/expected", frames, kind=reference.kind, columns=matched_by, missing_years=missing_years)
-    _refuse_unmatched(cells, reference)
+    q = look_up(reference, cells, experience.meta.get("year"), nearest=missing_years == "nearest")
+    cells = cells[:, ["sex", *measures]].with_columns((cells[name].alias(key) for key, name in keys.items()), q=q)
 
     amounts = "amount_deaths" in measures
     starts = {key: bands[name] for key, name in keys.items() if name in bands}
@@ -169,12 +132,12 @@ def actual_expected(
             f"The experience counts ages by {basis.replace('_', ' ')}, and '{reference.name}' does not say how it "
             "counts them. If by last birthday, it is half a year older and the ratios are about 5 % too low."
         )
-    return Result(rows, findings, keys=by)
+    return Result(rows, findings, keys=by, notes=assumptions(reference, experience))
 
 
 @check(per_sex=False, formula="a year fails if its ratio's upper 99.9 % bound < min_share * the ratio of all years")
 def complete_years(
-    input: Experience, reference: Period, min_share: Annotated[float, Field(gt=0, le=1)] = 0.8
+    input: Experience, reference: Rates, min_share: Annotated[float, Field(gt=0, le=1)] = 0.8
 ) -> Verdict:
     """No calendar year lacks deaths, as it would if the study ran past the extract or deaths were reported late.
 

@@ -18,6 +18,7 @@ from tafelwerk.toolkit.experience import (
 from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Where
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.years import MIDDLE, middle_year
 
 
 @method("experience", per_sex=False)
@@ -29,10 +30,14 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
         by: The dimensions to keep besides sex and age.
         where: Keep only rows with this value, these texts or this range of numbers, such as `where.policy_year = 6`.
     """
-    table = summed(chosen(input, where), by)
+    part = chosen(input, where)
+    table = summed(part, by)
     findings = counted_once(table).frame.select("exposure", "deaths").sum().row(0, named=True)
     # The year that a source states is the middle of all its years, not of those chosen.
-    return Result(table.frame, findings, meta={"year": None} if "year" in (where or {}) else {}, keys=table.keys)
+    anew = "year" in (where or {}) or ("year" in input.keys and MIDDLE in input.meta)
+    return Result(
+        table.frame, findings, meta={"year": middle_year(part), MIDDLE: True} if anew else {}, keys=table.keys
+    )
 
 
 @method("crude", formula="q = deaths / initial exposure")

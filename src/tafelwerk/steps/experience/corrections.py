@@ -8,11 +8,14 @@ from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import SAME, Input, method
+from tafelwerk.toolkit.declarations import SAME, Input, method, refuse_if
 from tafelwerk.toolkit.experience import summed
 from tafelwerk.toolkit.parameters import Age, Ages, Experience, span
 
 
+@refuse_if(
+    lambda ages, at: not ages[0] <= at <= ages[1], "`at` is {at}. Choose one of the pooled ages, {ages[0]}-{ages[1]}."
+)
 @method("experience", formula="exposure and deaths of the pooled ages are summed at one of them")
 def pool_ages(input: Experience, ages: Ages, at: Age) -> Result:
     """Pool thin ages into one, which then carries the weight of them all. Further dimensions are summed.
@@ -22,8 +25,6 @@ def pool_ages(input: Experience, ages: Ages, at: Age) -> Result:
         ages: The first and last age to pool.
         at: The age among them that stands for the pool. For the youngest ages, usually the last.
     """
-    if not ages[0] <= at <= ages[1]:
-        raise TafelwerkError(f"`at` is {at}. Choose one of the pooled ages, {spans(span(ages))}.")
     pooled = pl.col("age").is_between(*ages)
     if not input.frame.filter(pooled)["exposure"].sum():
         raise TafelwerkError(f"'{input.name}' has no exposure at the ages {spans(span(ages))}. Widen them.")

@@ -13,9 +13,26 @@ from tafelwerk.methods.smoothing import DEATHS_PER_BEND, Smooth, graduate
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.cells import Cells, against, cells, columns_of, period_result, rates
-from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method
 from tafelwerk.toolkit.fit import FIT_CHECKS
-from tafelwerk.toolkit.parameters import Ages, Experience, Level, Observed, Period, Positive, Years, span
+from tafelwerk.toolkit.parameters import (
+    Ages,
+    AgeShift,
+    Experience,
+    Level,
+    Observed,
+    Period,
+    Positive,
+    Rates,
+    Years,
+    span,
+)
+from tafelwerk.toolkit.rates import shifted
+from tafelwerk.toolkit.references import (
+    carried_over,
+    met_by,
+    shifts_a_base_table,
+)
 from tafelwerk.toolkit.rows import within
 
 Order = Annotated[int, Field(ge=1, le=3)]
@@ -76,8 +93,9 @@ def _findings(fit: Smooth, axes: tuple[str, ...], reference: Table | None) -> di
     return findings
 
 
+@shifts_a_base_table
 @method(
-    "period",
+    LIKE_REFERENCE,
     checks=(*FIT_CHECKS, SMOOTHS),
     formula="minimise Poisson deviance + smoothing * sum (Δ^order ln m)^2, with smoothing by REML; q = 1 - exp(-m)",
 )
@@ -85,10 +103,11 @@ def automatic_graduation(
     input: Observed,
     ages: Ages | None = None,
     fit_ages: Ages | None = None,
-    reference: Period | None = None,
+    reference: Rates | None = None,
     order: Order | None = None,
     smoothing: Positive | None = None,
     level: Level = 0.95,
+    shift: AgeShift | None = None,
 ) -> Result:
     """Graduate experience by Whittaker-Henderson on ln hazards, with the smoothing chosen by REML.
 
@@ -99,14 +118,19 @@ def automatic_graduation(
         input: The experience; further dimensions are summed.
         ages: The first and last age to give rates for. By default, those with exposure.
         fit_ages: Use only the experience at these ages. By default, `ages`.
-        reference: Smooth the ratio to this table, which then lends its shape where the data are thin.
+        reference: Smooth the ratio to this table, which then lends its shape where the data are thin. The
+            result has its kind: every policy year or year of birth gets the same ratio at an age.
         order: The order of the differences. By default 2, or 1 with a reference.
         smoothing: The weight of smoothness against fit, in place of REML's choice.
         level: The confidence level of the bounds.
+        shift: The age shift for which `reference` is the base table. The result is then a generation table.
     """
+    whole = reference and shifted(reference, shift)
+    reference = whole and met_by(input, whole, fit_ages or ages)
     data, fit, closed = _graduated(cells(input, ages, fit_ages), reference, order=order, smoothing=smoothing)
     result = period_result(data, fit, ages, level, _findings(fit, ("age",), reference), closed)
-    return replace(result, checks={**result.checks, SMOOTHS.name: _smooths(data, fit)})
+    result = replace(result, checks={**result.checks, SMOOTHS.name: _smooths(data, fit)})
+    return carried_over(result, reference, whole, input) if reference and whole else result
 
 
 def _unobserved(data: Cells, axis: str, columns: Integers) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from tafelwerk.results import Result
 from tafelwerk.steps.graduation.laws import brass_fit, law_fit
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.cells import Cells, against, cells
-from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.fit import ALL_FITTED, fit_each
 from tafelwerk.toolkit.parameters import Ages, NonNegative, Observed, Period, Years
 from tafelwerk.toolkit.years import split_years
@@ -62,6 +62,10 @@ def _ranked(rows: list[dict[str, Any]], criterion: str) -> pl.DataFrame:
     return frame.select(pl.int_range(1, pl.len() + 1).alias("rank"), pl.all())
 
 
+@refuse_if(
+    lambda candidates, reference: not reference and {"automatic_reference", "brass"} & {*(candidates or ())},
+    "the candidate automatic_reference or brass needs a `reference`. Give one.",
+)
 @method(
     "values",
     checks=[ALL_FITTED],
@@ -95,8 +99,6 @@ def compare_graduations(
     relational: list[Candidate] = ["automatic_reference", "brass"]
     if candidates is None:
         candidates = ["automatic", "gompertz", "makeham", *(relational if reference else [])]
-    if reference is None and (needy := [name for name in candidates if name in relational]):
-        raise TafelwerkError(f"the candidate {needy[0]} needs a `reference`. Give one.")
     names = [*candidates, *(table.name for table, _ in tables)]
     if not names or len(set(names)) < len(names):
         raise TafelwerkError("give at least one candidate, and each name only once.")

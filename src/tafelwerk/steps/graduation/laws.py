@@ -1,8 +1,10 @@
 """Laws of mortality and Brass's relational model, fitted to experience by maximum likelihood."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import polars as pl
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError
@@ -11,10 +13,18 @@ from tafelwerk.methods.gompertz_makeham import Blend, fit_gompertz_makeham
 from tafelwerk.methods.laws import Law, LawFit, fit_brass, fit_law
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.cells import Cells, against, cells, period_result
-from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.cells import Cells, against, cells, central, period_result, rates
+from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method
 from tafelwerk.toolkit.fit import FIT_CHECKS, fit_verdicts
-from tafelwerk.toolkit.parameters import Ages, Level, Observed, Period, Positive, span
+from tafelwerk.toolkit.parameters import Ages, AgeShift, Level, Observed, Positive, Rates, span
+from tafelwerk.toolkit.rates import AXES, dimensions, look_up, shifted
+from tafelwerk.toolkit.references import (
+    like,
+    refuse_classes,
+    rows_of,
+    shifts_a_base_table,
+)
+from tafelwerk.toolkit.rows import within
 
 
 def _exact_ages(ages: Integers, experience: Table) -> Floats:
@@ -60,26 +70,64 @@ def mortality_law(
     return period_result(data, fit, ages, level, _parameters(fit))
 
 
-@method("period", checks=FIT_CHECKS, formula="Y(x) = alpha + beta * (Y(x) of the reference)")
+def _brass_by_cell(
+    experience: Table,
+    reference: Table,
+    ages: Ages | None,
+    fit_ages: Ages | None,
+    on: Literal["survivors", "rates"],
+    level: float,
+) -> Result:
+    """Each cell meets its own rate, and the survivors of its own policy year or year of birth."""
+    by_age, axis, year = cells(experience, ages, fit_ages), AXES[reference.kind], experience.meta.get("year")
+    alive = (1 - pl.col("q")).cum_prod().shift(fill_value=1).over(axis)
+    standard = replace(reference, frame=reference.frame.with_columns(alive=alive))
+    seen = within(central(experience, dimensions(reference, experience)), fit_ages or ages)
+    rows = within(rows_of(standard).with_columns(standard.frame["alive"]), ages or by_age.exposed_ages())
+    living = rows.filter(pl.col("q") < 1)
+    # The rows of the result follow the data as cells without exposure.
+    q, survivors = (np.append(look_up(standard, seen, year, column=name), living[name]) for name in ("q", "alive"))
+    deaths, exposure = (np.append(seen[name], np.zeros(living.height)) for name in ("deaths", "exposure"))
+    fit = fit_brass(deaths, exposure, q, on=on, alive=survivors)
+    expected = np.bincount(
+        seen["age"].to_numpy() - by_age.ages[0], (exposure * fit.hazard)[: seen.height], by_age.ages.size
+    ).astype(float)
+    fitted = living.drop("alive").with_columns(
+        **{name: each[seen.height :] for name, each in rates(fit, level).items()}
+    )
+    closing = rows.filter(pl.col("q") == 1).drop("alive").with_columns(q_lower=1.0, q_upper=1.0)
+    findings = {**_parameters(fit), "ages": by_age.exposed_ages(), "deaths": deaths.sum()}
+    verdicts = fit_verdicts(by_age.ages, by_age.deaths, expected, expected, fit.degrees_of_freedom)
+    return like(reference, experience, Result(pl.concat([fitted, closing]), findings, verdicts))
+
+
+@shifts_a_base_table
+@method(LIKE_REFERENCE, checks=FIT_CHECKS, formula="Y(x) = alpha + beta * (Y(x) of the reference)")
 def brass(
     input: Observed,
-    reference: Period,
+    reference: Rates,
     ages: Ages | None = None,
     fit_ages: Ages | None = None,
     on: Literal["survivors", "rates"] = "survivors",
     level: Level = 0.95,
+    shift: AgeShift | None = None,
 ) -> Result:
     """Bend a reference table to experience with Brass's two parameters, by maximum likelihood.
 
     Args:
         input: The experience; further dimensions are summed.
-        reference: The standard table.
+        reference: The standard table. The result has its kind.
         ages: The first and last age to give rates for. By default, those with exposure.
         fit_ages: Use only the experience at these ages. By default, `ages`.
-        on: `survivors` has Y = ln((1 - l) / l) / 2, with l = 1 at the reference's first age. `rates` has
-            Y = ln(q / (1 - q)).
+        on: `survivors` has Y = ln((1 - l) / l) / 2, with l = 1 at the first age of the reference, or of
+            each of its policy years or years of birth. `rates` has Y = ln(q / (1 - q)).
         level: The confidence level of the bounds.
+        shift: The age shift for which `reference` is the base table. The result is then a generation table.
     """
+    reference = shifted(reference, shift)
+    refuse_classes(reference)
+    if reference.kind != "period":
+        return _brass_by_cell(input, reference, ages, fit_ages, on, level)
     data, _, closed = against(cells(input, ages, fit_ages), reference)
     fit = brass_fit(data, reference, on)
     return period_result(data, fit, ages, level, _parameters(fit), closed)

@@ -1,7 +1,7 @@
 """Whether a first-order table is prudent enough for the user's own portfolio, and the margin that would be."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -10,15 +10,17 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.adequacy import Claims, Cover, amount_classes, claims
+from tafelwerk.methods.annuities import life_annuity
 from tafelwerk.methods.arrays import Floats
-from tafelwerk.methods.valuation import annuity_due
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import Input, method
+from tafelwerk.toolkit.cohorts import Basis
+from tafelwerk.toolkit.declarations import Input, method, refuse_if
 from tafelwerk.toolkit.experience import summed, totals
-from tafelwerk.toolkit.parameters import Ages, Interest, Level, Observed, Period, Positive, Size, Year
+from tafelwerk.toolkit.parameters import Ages, AgeShift, Interest, Level, Observed, Positive, Rates, Size, Year
+from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, position, series, shifted
 from tafelwerk.toolkit.rows import within
-from tafelwerk.toolkit.sexes import counted_once, of_sex
+from tafelwerk.toolkit.sexes import counted_once
 from tafelwerk.toolkit.years import year_of
 
 Portfolio = Annotated[Table, Input("portfolio", "experience")]
@@ -29,22 +31,29 @@ ADEQUATE = CheckSpec("adequate", "The first-order table reaches the wanted level
 
 @dataclass(frozen=True)
 class _Holding:
-    """A portfolio's rows: sex, age, lives and, if known, the sums `amount` and `amount_squared`."""
+    """A portfolio's rows: what chooses their rates, lives and, if known, the sums `amount` and `amount_squared`."""
 
     frame: pl.DataFrame
+    #: The calendar year of rows that have none of their own.
+    year: float | None
     findings: dict[str, Any]
+    notes: Sequence[str]
 
-    def column(self, table: Table, interest: float | None = None) -> Floats:
-        """A table's q for each row; with `interest`, the value of an annuity to one who survives the year."""
-        values = np.zeros(self.frame.height)
-        for sex in self.frame["sex"].unique(maintain_order=True):
-            own, rows = of_sex(table, sex), (self.frame["sex"] == sex).to_numpy()
-            x = self.frame["age"].to_numpy()[rows]
-            values[rows] = own.at(x)
-            if interest is not None:
-                if (q := own.at(own.ages))[-1] != 1:
-                    raise TafelwerkError(f"annuity values need '{table.name}' to end with q = 1. Use `close`.")
-                values[rows] = np.append(annuity_due(q, interest)[1:], 0)[x - own.ages[0]]
+    def rates(self, table: Table) -> Floats:
+        return look_up(table, self.frame, self.year)
+
+    def annuities(self, table: Table, interest: float | None) -> Floats | None:
+        """For each row, the value of an annuity to one who survives the year."""
+        if interest is None:
+            return None
+        values, along = np.zeros(self.frame.height), position(table, self.frame, self.year)
+        for rows, part in series(table, self.frame):
+            if part.frame["q"].max() != 1:
+                raise TafelwerkError(f"annuity values need '{table.name}' to end with q = 1. Use `close`.")
+            # A list of single policies has few distinct ages.
+            lives, each = np.unique([along[rows], self.frame["age"].filter(rows)], axis=1, return_inverse=True)
+            q = Basis(part).rates(lives[0], lives[1].astype(int))
+            values[rows] = (life_annuity(q[:, 1:], interest) * (q[:, 0] < 1))[each]
         return values
 
 
@@ -56,7 +65,9 @@ def _share_observed(experience: Table, year: int) -> float:
     return ((min(end, date(year, 12, 31)) - max(start, date(year, 1, 1))).days + 1) / 365.25
 
 
-def _from_experience(experience: Table, year: int | None, lives: float | None) -> tuple[pl.DataFrame, int | None]:
+def _from_experience(
+    experience: Table, by: Sequence[str], year: int | None, lives: float | None
+) -> tuple[pl.DataFrame, int | None]:
     """The mean number of lives in force, and the year that they were taken from."""
     if "year" in experience.keys and (year or not lives):
         year = year or experience.frame["year"].to_numpy().max().item()
@@ -75,8 +86,10 @@ def _from_experience(experience: Table, year: int | None, lives: float | None) -
             f"'{experience.name}' is not by year, so it does not say how many lives there are at one time. "
             "Give `lives` and no `year`, or keep the dimension year."
         )
-    sums = summed(experience).frame
-    frame = sums.select("sex", "age", lives=totals(experience, "initial").frame["exposure"] / length)
+    sums = summed(experience, by).frame
+    frame = sums[:, ["sex", "age", *by]].with_columns(
+        lives=totals(experience, "initial", by).frame["exposure"] / length
+    )
     for stem in ("initial_exposure", "exposure"):
         if {stem, f"amount_{stem}", f"amount_squared_{stem}"} <= set(sums.columns):
             scale = (frame["lives"] / sums[stem]).fill_nan(0)
@@ -84,13 +97,18 @@ def _from_experience(experience: Table, year: int | None, lives: float | None) -
     return frame, year
 
 
-def _holding(portfolio: Table, ages: Ages | None, year: int | None, lives: float | None) -> _Holding:
+def _holding(
+    portfolio: Table, tables: Sequence[Table], ages: Ages | None, year: int | None, lives: float | None
+) -> _Holding:
     portfolio = counted_once(portfolio)
-    if portfolio.kind == "experience":
-        frame, year = _from_experience(portfolio, year, lives)
-    else:
-        if year:
+    if year and portfolio.kind == "portfolio":
+        if all(table.kind != "generation" for table in tables):
             raise TafelwerkError(f"`year` chooses from experience, but '{portfolio.name}' is a portfolio. Remove it.")
+        portfolio = replace(portfolio, meta={**portfolio.meta, "year": year})
+    by = list(dict.fromkeys(key for table in tables for key in dimensions(table, portfolio)))
+    if portfolio.kind == "experience":
+        frame, year = _from_experience(portfolio, by, year, lives)
+    else:
         frame = portfolio.frame
         if "amount" in frame.columns and "amount_squared" not in frame.columns:
             if (frame["lives"] > 1).any():
@@ -100,14 +118,17 @@ def _holding(portfolio: Table, ages: Ages | None, year: int | None, lives: float
                 )
             frame = frame.with_columns(amount_squared=pl.col("amount").cast(pl.Float64) ** 2 / pl.col("lives"))
     counts = [name for name in ("lives", "amount", "amount_squared") if name in frame.columns]
-    frame = within(frame, ages).filter(pl.col("lives") > 0).select("sex", "age", pl.col(counts).cast(pl.Float64))
-    if frame.null_count().sum_horizontal().item():
+    frame = within(frame, ages).filter(pl.col("lives") > 0)[:, ["sex", "age", *by, *counts]]
+    frame = frame.with_columns(pl.col(counts).cast(pl.Float64))
+    if frame[:, counts].null_count().sum_horizontal().item():
         raise TafelwerkError(f"'{portfolio.name}' has blank amounts. Fill them in, or remove the column.")
     if frame.is_empty():
         raise TafelwerkError(f"'{portfolio.name}' has no lives at these ages; it covers {spans(portfolio.ages)}.")
     if lives:
         frame = frame.with_columns(pl.col(counts) * (lives / frame["lives"].to_numpy().sum()))
-    return _Holding(frame, {**({"year": year} if year else {}), "lives": frame["lives"].to_numpy().sum()})
+    findings = {**({"year": year} if year else {}), "lives": frame["lives"].to_numpy().sum()}
+    notes = [note for table in tables for note in assumptions(table, portfolio) if not year]
+    return _Holding(frame, portfolio.meta.get("year"), findings, notes)
 
 
 def _distributions(
@@ -120,7 +141,7 @@ def _distributions(
     if deaths == 0:
         raise TafelwerkError("`estimated_from` has no deaths, so the best estimate cannot rest on it.")
     uncertainty = deaths**-0.5 if deaths else 0.0
-    frame, q = holding.frame, holding.column(second_order)
+    frame, q = holding.frame, holding.rates(second_order)
     lives = frame["lives"].to_numpy()
     yield "lives", lives, claims(lives, q, uncertainty=uncertainty)
     if "amount" not in frame.columns and worth is None:
@@ -135,12 +156,18 @@ def _distributions(
     yield "amounts", total * worth, claims(counts, q[rows], sizes * worth[rows], uncertainty=uncertainty)
 
 
-def _worth(holding: _Holding, table: Table, cover: Cover, interest: float | None) -> Floats | None:
-    if interest is not None and cover == "death":
-        raise TafelwerkError('`interest` values annuities, so it needs cover = "survival". Remove it.')
-    return None if interest is None else holding.column(table, interest)
+_annuities_survive = refuse_if(
+    lambda cover, interest: interest is not None and cover == "death",
+    '`interest` values annuities, so it needs cover = "survival". Remove it.',
+)
+_shifts_a_base_table = refuse_if(
+    lambda input, shift: shift and input.kind != "period",
+    "'{input.name}' is of kind {input.kind}. Use an age shift with its base table.",
+)
 
 
+@_annuities_survive
+@_shifts_a_base_table
 @method(
     "values",
     per_sex=False,
@@ -148,8 +175,8 @@ def _worth(holding: _Holding, table: Table, cover: Cover, interest: float | None
     formula="level = P(a year's claims <= sum of amount * first-order q); for survival cover, >=",
 )
 def adequacy(
-    input: Period,
-    second_order: Period,
+    input: Rates,
+    second_order: Rates,
     portfolio: Portfolio,
     cover: Cover,
     level: Level = 0.95,
@@ -158,6 +185,7 @@ def adequacy(
     lives: Size | None = None,
     estimated_from: Observed | Positive | None = None,
     interest: Interest | None = None,
+    shift: AgeShift | None = None,
 ) -> Result:
     """The confidence level that a first-order table really gives in a portfolio, and the margin for a wanted level.
 
@@ -174,15 +202,19 @@ def adequacy(
         level: The wanted level.
         ages: The first and last age. By default, all of the portfolio.
         year: The year of the experience whose exposure is the portfolio. By default the latest; with `lives`, all.
+            For a portfolio under a generation table, the year in which its lives have their ages.
         lives: Scale the portfolio to this many lives.
         estimated_from: The experience that the best estimate rests on, or its number of deaths. The error of that
             estimate's level is then allowed for.
         interest: For survival cover: the amounts are yearly annuities in payment, and a death releases their
             first-order value at this rate. Without it, the amounts are what a death releases.
+        shift: The age shift for which `input` is the base table, and `second_order` too if that is a period table.
+            For two tables with different shifts, use `shifted_table`.
     """
-    holding = _holding(portfolio, ages, year, lives)
-    first, sign = holding.column(input), 1 if cover == "death" else -1
-    worth = _worth(holding, input, cover, interest)
+    input, second_order = (shifted(each, shift) if each.kind == "period" else each for each in (input, second_order))
+    holding = _holding(portfolio, [input, second_order], ages, year, lives)
+    first, sign = holding.rates(input), 1 if cover == "death" else -1
+    worth = holding.annuities(input, interest)
     rows: list[dict[str, Any]] = [
         {
             "weight": weight,
@@ -203,12 +235,20 @@ def adequacy(
     short = [row for row in rows if row["level"] < level - 1e-9]
     findings = {name: {row["weight"]: row[name] for row in rows} for name in ("level", "required_margin")}
     verdict = Verdict(not short, message, short)
-    return Result(pl.DataFrame(rows), {**holding.findings, **findings}, {ADEQUATE.name: verdict}, keys=("weight",))
+    return Result(
+        pl.DataFrame(rows),
+        {**holding.findings, **findings},
+        {ADEQUATE.name: verdict},
+        keys=("weight",),
+        notes=holding.notes,
+    )
 
 
+@_annuities_survive
+@_shifts_a_base_table
 @method("margin", per_sex=False, formula="the least s with P(a year's claims <= (1 + s) * their mean) >= level")
 def adequate_margin(
-    input: Period,
+    input: Rates,
     portfolio: Portfolio,
     cover: Cover,
     level: Level = 0.95,
@@ -218,6 +258,7 @@ def adequate_margin(
     lives: Size | None = None,
     estimated_from: Observed | Positive | None = None,
     interest: Interest | None = None,
+    shift: AgeShift | None = None,
 ) -> Result:
     """The margin that reaches a level in the user's own portfolio, for `add_margins`. See `adequacy`.
 
@@ -229,12 +270,15 @@ def adequate_margin(
         weight: By `lives` or by `amounts`. By default, whichever needs more.
         ages: The first and last age of the portfolio. The margin holds at all ages.
         year: The year of the experience whose exposure is the portfolio. By default the latest; with `lives`, all.
+            For a portfolio under a generation table, the year in which its lives have their ages.
         lives: Scale the portfolio to this many lives.
         estimated_from: The experience that the best estimate rests on, or its number of deaths.
         interest: For survival cover: the amounts are yearly annuities in payment, valued on `input` at this rate.
+        shift: The age shift for which `input` is the base table.
     """
-    holding = _holding(portfolio, ages, year, lives)
-    found = _distributions(holding, input, _worth(holding, input, cover, interest), estimated_from)
+    given, input = input, shifted(input, shift)
+    holding = _holding(portfolio, [input], ages, year, lives)
+    found = _distributions(holding, input, holding.annuities(input, interest), estimated_from)
     margins = {by: distribution.margin(level, cover) for by, _, distribution in found}
     if weight and weight not in margins:
         raise TafelwerkError(f"'{portfolio.name}' has no amounts with their squares. Use weight = \"lives\".")
@@ -245,4 +289,5 @@ def adequate_margin(
             "Lower `level`, or scale the portfolio with `lives`."
         )
     findings = {**holding.findings, "margin": margin, **{f"margin_by_{by}": size for by, size in margins.items()}}
-    return Result(input.frame.select("sex", "age", margin=pl.lit(margin)), findings)
+    rows = given.frame.select("sex", "age").unique(maintain_order=True)
+    return Result(rows.with_columns(margin=margin), findings, notes=holding.notes)

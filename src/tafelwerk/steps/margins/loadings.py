@@ -3,6 +3,7 @@
 from typing import Annotated
 
 import numpy as np
+import polars as pl
 import scipy
 from pydantic import AfterValidator, Field
 
@@ -12,11 +13,26 @@ from tafelwerk.methods.adequacy import Cover
 from tafelwerk.methods.arrays import Floats, round_half_away, scaled
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import method
-from tafelwerk.toolkit.parameters import Age, Ages, Decimals, Level, Lives, Margin, NonNegative, Period, Size, span
+from tafelwerk.toolkit.declarations import SAME, method, refuse_if
+from tafelwerk.toolkit.experience import totals
+from tafelwerk.toolkit.parameters import (
+    Age,
+    Ages,
+    Decimals,
+    Level,
+    Lives,
+    Margin,
+    NonNegative,
+    Period,
+    Rates,
+    Size,
+    span,
+)
 from tafelwerk.toolkit.portfolios import lives_at, model_portfolio
 from tafelwerk.toolkit.prudence import PRUDENT, prudence
-from tafelwerk.toolkit.sexes import of_sex
+from tafelwerk.toolkit.rates import dimensions, look_up
+from tafelwerk.toolkit.rows import within
+from tafelwerk.toolkit.sexes import counted_once, of_sex
 
 
 def _fraction(margin: float) -> float:
@@ -28,13 +44,37 @@ def _fraction(margin: float) -> float:
 Share = Annotated[float, AfterValidator(_fraction)]
 
 
+def _as_met(table: Table, portfolio: Table, ages: Ages) -> Table:
+    """A select or generation table as the mean rates of the portfolio's lives at each age."""
+    if table.kind == "period":
+        return table
+    if portfolio.kind == "population":
+        raise TafelwerkError(f"the rates of '{table.name}' need experience or a portfolio, not a population.")
+    keys, portfolio = dimensions(table, portfolio), counted_once(portfolio)
+    cells = portfolio.frame if portfolio.kind == "portfolio" else totals(portfolio, "initial", keys).frame
+    lives = "lives" if portfolio.kind == "portfolio" else "exposure"
+    frames, x = [], span(ages)
+    for sex in table.sexes:
+        own = within(cells, ages).filter(pl.col(lives) > 0, (pl.col("sex") == sex) | (table.sexes == ["u"]))
+        position, q = own["age"].to_numpy() - x[0], look_up(table, own, portfolio.meta.get("year"))
+        count, deaths = (np.bincount(position, each, x.size) for each in (own[lives], own[lives] * q))
+        frames.append(
+            pl.DataFrame({"sex": sex, "age": x, "q": np.divide(deaths, count, out=np.zeros(x.size), where=count > 0)})
+        )
+    return Table("period", pl.concat(frames), name=table.name)
+
+
 def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> Floats:
     return np.concatenate([of_sex(table, sex).at(span(ages), column) for sex in sexes])
 
 
+@refuse_if(
+    lambda lives, share: (lives is None) == (share is None),
+    "give the model portfolio's size, either as `lives` or as a `share` of the portfolio.",
+)
 @method("margin", per_sex=False, formula="s = u(level) * sqrt(sum l q (1 - q)) / sum l q")
 def fluctuation_margin(
-    input: Period,
+    input: Rates,
     portfolio: Lives,
     ages: Ages,
     lives: Size | None = None,
@@ -46,7 +86,8 @@ def fluctuation_margin(
 
     Args:
         input: The second-order table.
-        portfolio: Gives the model portfolio its shape by sex and age.
+        portfolio: Gives the model portfolio its shape by sex and age, and by policy year or year if the rates depend
+            on that.
         ages: The first and last age of the model portfolio. The margin holds at all ages.
         lives: The size of the model portfolio, all sexes together.
         level: The probability that the margin suffices.
@@ -54,8 +95,7 @@ def fluctuation_margin(
         share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05. Of
             experience, it is a share of the exposure of all its years together.
     """
-    if (lives is None) == (share is None):
-        raise TafelwerkError("give the model portfolio's size, either as `lives` or as a `share` of the portfolio.")
+    whole, input = input, _as_met(input, portfolio, ages)
     counts = {sex: each * (share or 1) for sex, each in model_portfolio(input, portfolio, ages, lives).items()}
     margin = {}
     for sexes in [[sex] for sex in input.sexes] if by_sex else [input.sexes]:
@@ -63,7 +103,7 @@ def fluctuation_margin(
             np.concatenate([counts[s] for s in sexes]), _stacked(input, ages, sexes), level
         )
         margin.update(dict.fromkeys(sexes, size))
-    frame = input.frame.select("sex", "age")
+    frame = whole.frame.select("sex", "age").unique(maintain_order=True)
     return Result(
         frame.with_columns(margin=frame["sex"].replace_strict(margin)),
         {
@@ -104,10 +144,13 @@ def safety_level(
 
 
 @method(
-    "period", checks=[PRUDENT], formula="death cover: q (1 + s)(1 + r), at most 1; survival cover: q (1 - s)(1 - r)"
+    SAME,
+    along_age=True,
+    checks=[PRUDENT],
+    formula="death cover: q (1 + s)(1 + r), at most 1; survival cover: q (1 - s)(1 - r)",
 )
 def add_margins(
-    input: Period,
+    input: Rates,
     cover: Cover,
     fluctuation: Margin | Share = 0.0,
     error: Share | list[Share] = 0.0,
@@ -150,6 +193,10 @@ def add_margins(
     return Result({"age": x, "q": q}, findings, {"prudent": verdict})
 
 
+@refuse_if(
+    lambda portfolio, lives: lives is None and portfolio.kind in ("experience", "crude"),
+    "the exposure of '{portfolio.name}' does not say how many lives there are in one year. Give `lives`.",
+)
 @method(
     "margin",
     checks=[CheckSpec("level_reached", "The margins together reach the level for the whole model portfolio.")],
@@ -179,10 +226,6 @@ def margin_by_age(
         min_deaths: Ages are joined until they expect this many deaths. With 0, each age stands alone.
         age_level: The least probability that the margin suffices at a single age.
     """
-    if lives is None and portfolio.kind in ("experience", "crude"):
-        raise TafelwerkError(
-            f"the exposure of '{portfolio.name}' does not say how many lives there are in one year. Give `lives`."
-        )
     x, size = span(ages), lives_at(portfolio, portfolio.ages).sum()
     if not size:
         raise TafelwerkError(f"'{portfolio.name}' has no lives. Choose another portfolio.")

@@ -12,7 +12,7 @@ from tafelwerk.methods import trend
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import Ages, NonNegative, Period, Population, TableYear, Trend, Year, span
 from tafelwerk.toolkit.rates import series_rates
 from tafelwerk.toolkit.years import listed_years, year_of
@@ -20,6 +20,7 @@ from tafelwerk.toolkit.years import listed_years, year_of
 #: A yearly improvement, such as 0.0025. The bound catches 0.25 meant as per cent.
 Improvement = Annotated[float, Field(gt=-0.2, lt=0.2)]
 Window = tuple[TableYear, TableYear]
+_UNDATED = "'{table.name}' does not say which year its rates belong to. Set `year` on its source."
 
 
 def _tables(
@@ -149,9 +150,11 @@ def calendar_years(table: Table, ages: Integers) -> Floats:
         return np.full(ages.size, float(table.meta["year"]))
     if "birth_year" in table.meta:
         return np.asarray(ages + float(table.meta["birth_year"]))
-    raise TafelwerkError(f"'{table.name}' does not say which year its rates belong to. Set `year` on its source.")
+    raise TafelwerkError(_UNDATED.format(table=table))
 
 
+@refuse_if(lambda input: input.undated, _UNDATED.replace("table", "input"))
+@refuse_if(lambda other, birth_year: other.undated and birth_year is None, _UNDATED.replace("table", "other"))
 @method("trend", formula="F(x) = ln(q(x) / other(x)) / (year of other(x) - year of q(x))")
 def implied_trend(input: Period, other: Period, ages: Ages | None = None, birth_year: Year | None = None) -> Result:
     """The trend that leads from one table to another.
@@ -174,6 +177,7 @@ def implied_trend(input: Period, other: Period, ages: Ages | None = None, birth_
     return Result({"age": x, "F": F}, findings, meta={"year": None})
 
 
+@refuse_if(lambda least, most: None not in (least, most) and least > most, "`least` lies above `most`. Swap them.")
 @method("trend", formula="1 - exp(-new F) = share * (1 - exp(-F)) + surcharge, kept between least and most")
 def adjust_trend(
     input: Trend,
@@ -194,8 +198,6 @@ def adjust_trend(
         most: The highest improvement.
     """
     low, high = (-np.log1p(-bound) if bound is not None else side for bound, side in ((least, -np.inf), (most, np.inf)))
-    if low > high:
-        raise TafelwerkError("`least` lies above `most`. Swap them.")
     x = input.ages
     F = trend.add_improvement(input.at(x, "F"), surcharge, share)
     bounded = {"raised_ages": spans(x[low > F]), "capped_ages": spans(x[high < F])}

@@ -37,8 +37,10 @@ def _experience(series: Table, leave_out: Sequence[int]) -> Table:
     if series.kind == "population":
         if not {"deaths", "exposure"} <= set(series.frame.columns):
             raise TafelwerkError(f"'{series.name}' needs deaths and exposure. For rates alone, use `log_linear_trend`.")
-        if len(series.keys) > 3:
-            raise TafelwerkError(f"'{series.name}' is also by {series.keys[3]}. Choose one with `where`.")
+        if further := [key for key in series.keys[3:] if series.frame[key].n_unique() > 1]:
+            raise TafelwerkError(
+                f"'{series.name}' is also by {further[0]}. Choose one with `where`, or add it to `per`."
+            )
         frame = series.frame.select("sex", "age", "year", "exposure", "deaths").drop_nulls()
         series = Table("experience", frame, meta={"exposure": "central", **series.meta}, name=series.name)
     columns_of(series, "year")

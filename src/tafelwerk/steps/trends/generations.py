@@ -12,12 +12,14 @@ from tafelwerk.methods.arrays import Floats
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.steps.trends.estimation import calendar_years
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.declarations import Input, method
-from tafelwerk.toolkit.parameters import Ages, Generation, Period, TableYear, Trend, Year, Years, span
-from tafelwerk.toolkit.rates import series_rates
-from tafelwerk.toolkit.years import year_of
+from tafelwerk.toolkit.declarations import SAME, Input, method, refuse_if
+from tafelwerk.toolkit.parameters import Ages, AgeShift, Generation, Period, TableYear, Trend, Year, Years, span
+from tafelwerk.toolkit.rates import series_rates, shifted
+from tafelwerk.toolkit.references import rows_of
+from tafelwerk.toolkit.years import MIDDLE, year_of
 
 BELOW_ONE = CheckSpec("below_one", "The trend takes no rate to 1, where it would be capped.")
+_UNDATED = "'{input.name}' does not say which year its rates belong to. Give `base_year`."
 
 
 def _trend_at(trend: Table, table: Table) -> Floats:
@@ -28,11 +30,11 @@ def _trend_at(trend: Table, table: Table) -> Floats:
 
 
 def _base_year(table: Table, given: float | None) -> float:
-    stated = table.meta.get("year", given)
+    stated = given if given is not None and MIDDLE in table.meta else table.meta.get("year", given)
     if "birth_year" in table.meta:
         raise TafelwerkError(f"'{table.name}' is one cohort's table. Make a period table of it with `apply_trend`.")
     if stated is None:
-        raise TafelwerkError(f"'{table.name}' does not say which year its rates belong to. Give `base_year`.")
+        raise TafelwerkError(_UNDATED.format(input=table))
     if given not in (None, stated):
         raise TafelwerkError(
             f"`base_year` is {given:g}, but '{table.name}' belongs to {stated:g}. "
@@ -64,24 +66,36 @@ def period_table(
     return Result({"age": x, "q": table.at(x)}, meta={"year": year})
 
 
-@method("period", checks=[BELOW_ONE], formula="q(x, year) = q(x, base year) exp(-F(x) (year - base year))")
-def apply_trend(input: Period, trend: Trend, year: TableYear, base_year: TableYear | None = None) -> Result:
+@refuse_if(lambda input, base_year: input.undated and base_year is None, _UNDATED)
+@method(SAME, along_age=True, checks=[BELOW_ONE], formula="q(x, year) = q(x, base year) exp(-F(x) (year - base year))")
+def apply_trend(
+    input: Annotated[Table, Input("period", "select")],
+    trend: Trend,
+    year: TableYear,
+    base_year: TableYear | None = None,
+) -> Result:
     """Move a table along a trend to another calendar year. A closing rate of 1 stays 1.
 
     Args:
-        input: A period table, or the table of one cohort.
+        input: A period or select table, or the table of one cohort.
         trend: The trend, at every age of the table.
         year: The year to move to.
-        base_year: The year of the input, where it does not state one.
+        base_year: The year of the input. By default the one it states, or the middle year of its experience.
     """
     x, q = input.ages, input.at(input.ages)
     of_cohort = "birth_year" in input.meta and base_year is None
     start = calendar_years(input, x) if of_cohort else _base_year(input, base_year)
     moved = trends.project(q, _trend_at(trend, input), year - start)
     frame = pl.DataFrame({"age": x, "q": moved})
-    return Result(frame, {}, _below_one(frame.filter((moved == 1) & (q < 1))), {"year": year, "birth_year": None})
+    findings = {} if of_cohort else {"base_year": start}
+    return Result(frame, findings, _below_one(frame.filter((moved == 1) & (q < 1))), {"year": year, "birth_year": None})
 
 
+@refuse_if(lambda input, base_year: input.undated and base_year is None, _UNDATED)
+@refuse_if(
+    lambda target_trend, damping_years: (target_trend is None) != (damping_years is None),
+    "give both `target_trend` and `damping_years`, or neither.",
+)
 @method("generation", checks=[BELOW_ONE], formula="q(x, birth year) = q(x) exp(-F(x) (birth year + x - base year))")
 def generation_table(
     input: Period,
@@ -99,19 +113,28 @@ def generation_table(
         input: The base table.
         trend: The trend, at every age of the base table.
         birth_years: The first and last year of birth.
-        base_year: The year of the base table, where it does not state one.
+        base_year: The year of the base table. By default the one it states, or the middle year of its experience.
         target_trend: The trend that `trend` runs into.
         damping_years: The step from year t to t + 1 follows `trend` up to the first of these years, and
             `target_trend` from the second on. Between them it is linear in t.
     """
     x, q, born, year = input.ages, input.at(input.ages), span(birth_years), _base_year(input, base_year)
-    if (target_trend is None) != (damping_years is None):
-        raise TafelwerkError("give both `target_trend` and `damping_years`, or neither.")
     target = _trend_at(target_trend, input) if target_trend else None
     rates = trends.generation_rates(x, q, _trend_at(trend, input), year, born, target=target, damping=damping_years)
     frame = pl.DataFrame({"birth_year": born.repeat(x.size), "age": np.tile(x, born.size), "q": rates.ravel()})
     capped = frame.filter(((rates == 1) & (q < 1)).ravel())
     return Result(frame, {"base_year": year}, _below_one(capped), {"year": None})
+
+
+@method("generation", formula="q(x, birth year) = q(x + shift(birth year))")
+def shifted_table(input: Period, shift: AgeShift) -> Result:
+    """The generation table that a base table and its age shift stand for. A shifted age below 0 counts as 0.
+
+    Args:
+        input: The base table.
+        shift: Its age shift.
+    """
+    return Result(rows_of(shifted(input, shift)), meta={"year": None})
 
 
 @method("period")

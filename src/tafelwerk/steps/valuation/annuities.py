@@ -12,7 +12,7 @@ from tafelwerk.methods.annuities import Timing, annual_premium, life_annuity
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.cohorts import Basis
-from tafelwerk.toolkit.declarations import Input, method
+from tafelwerk.toolkit.declarations import Input, Outline, method, refuse_if
 from tafelwerk.toolkit.parameters import (
     Age,
     AgeList,
@@ -29,14 +29,19 @@ from tafelwerk.toolkit.rows import value_column
 
 Frequency = Literal[1, 2, 4, 12]
 
+_BY_COHORT = "these rates depend on the year of birth. Give "
+_SHIFTED = "'{input.name}' is a generation table. Use an age shift with its base table."
 
-def _lives(basis: Basis, frame: pl.DataFrame, age: str, start_years: Sequence[int]) -> pl.DataFrame:
+
+def _by_cohort(table: Outline, shift: Outline | None) -> bool:
+    return bool(shift) or table.kind == "generation"
+
+
+def _lives(frame: pl.DataFrame, age: str, start_years: Sequence[int]) -> pl.DataFrame:
     """These lives in each start year, with their years of birth."""
     if start_years:
         years = pl.DataFrame({"start_year": sorted(set(start_years))})
         return years.join(frame, how="cross").with_columns(birth_year=pl.col("start_year") - pl.col(age))
-    if basis.by_cohort:
-        raise TafelwerkError("these rates depend on the year of birth. Give `start_years`.")
     return frame
 
 
@@ -48,6 +53,10 @@ def _keys(frame: pl.DataFrame, *ages: str) -> tuple[str, ...]:
     return tuple(key for key in ("interest", "start_year", *ages) if key in frame.columns)
 
 
+@refuse_if(lambda input, shift: shift and input.kind == "generation", _SHIFTED)
+@refuse_if(
+    lambda input, shift, start_years: _by_cohort(input, shift) and not start_years, _BY_COHORT + "`start_years`."
+)
 @method("values", formula="ä(x) = sum of v^k kp(x); e(x) = sum of kp(x) - 1/2")
 def annuity_values(
     input: PeriodOrGeneration,
@@ -70,7 +79,7 @@ def annuity_values(
         frequency: Payments a year. Within a year of age, deaths are spread evenly.
     """
     basis = Basis(input, shift)
-    lives = _lives(basis, pl.DataFrame({"age": span(ages)}), "age", start_years)
+    lives = _lives(pl.DataFrame({"age": span(ages)}), "age", start_years)
     q = basis.rates(_born(lives), lives["age"])
     frame = pl.concat(
         lives.with_columns(
@@ -83,6 +92,10 @@ def annuity_values(
     return Result(frame, keys=_keys(frame, "age"))
 
 
+@refuse_if(lambda input, shift: shift and input.kind == "generation", _SHIFTED)
+@refuse_if(
+    lambda input, shift, start_years: _by_cohort(input, shift) and not start_years, _BY_COHORT + "`start_years`."
+)
 @method("values", formula="single premium = n|ä(x); annual premium = n|ä(x) / ä(x, n), with n the deferment")
 def annuity_premiums(
     input: PeriodOrGeneration,
@@ -114,7 +127,7 @@ def annuity_premiums(
     if not pairs:
         raise TafelwerkError("every entry age lies above every annuity age. Correct one of the lists.")
     basis = Basis(input, shift)
-    lives = _lives(basis, pl.DataFrame(pairs, ["entry_age", "annuity_age"], orient="row"), "entry_age", start_years)
+    lives = _lives(pl.DataFrame(pairs, ["entry_age", "annuity_age"], orient="row"), "entry_age", start_years)
     n = (lives["annuity_age"] - lives["entry_age"]).to_numpy()
     q = basis.rates(_born(lives), lives["entry_age"], n + term if term else None)
     frames = []
@@ -132,6 +145,8 @@ def annuity_premiums(
     return Result(frame, keys=_keys(frame, "entry_age", "annuity_age"))
 
 
+@refuse_if(lambda input, shift: shift and input.kind == "generation", _SHIFTED)
+@refuse_if(lambda input, shift, year: _by_cohort(input, shift) and not year, _BY_COHORT + "`year`.")
 @method("values", formula="reserve = sum of amount(x) * n|ä(x), with n the years until the annuity age")
 def annuity_reserve(
     input: PeriodOrGeneration,
@@ -158,8 +173,6 @@ def annuity_reserve(
         frequency: Payments a year. Within a year of age, deaths are spread evenly.
     """
     basis, amounts = Basis(input, shift), portfolio.at(portfolio.ages, value_column(portfolio, amount))
-    if basis.by_cohort and year is None:
-        raise TafelwerkError("these rates depend on the year of birth. Give `year`.")
     if (amounts < 0).any() or not amounts.any():
         raise TafelwerkError(f"the column '{amount}' of '{portfolio.name}' is negative or all 0. Correct it.")
     x, amounts = portfolio.ages[amounts > 0], amounts[amounts > 0]

@@ -10,7 +10,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods import valuation
 from tafelwerk.methods.valuation import Product
 from tafelwerk.results import Result
-from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import Age, Interest, Period, Positive, span
 
 Products = Annotated[Sequence[Product], Field(min_length=1)]
@@ -69,6 +69,7 @@ def net_premiums(
     return Result(pl.DataFrame(rows, schema=[*keys, "premium"], orient="row"), keys=keys)
 
 
+@refuse_if(lambda entry_age, end_age: end_age <= entry_age, "`end_age` must lie above `entry_age`.")
 @method("values", formula="reserve(t) = sum insured * (A(x+t, n-t) - premium * ä(x+t, n-t))")
 def net_reserves(
     input: Period,
@@ -88,8 +89,6 @@ def net_reserves(
         products: `term`, `endowment` or both.
         sum_insured: The benefit.
     """
-    if end_age <= entry_age:
-        raise TafelwerkError("`end_age` must lie above `entry_age`.")
     q = input.at(span((entry_age, end_age - 1)))
     rows = [
         (product, duration, sum_insured * reserve)

@@ -1,0 +1,214 @@
+"""The grammar: a step's function is called for each class, each sex and, along age, each policy year or cohort."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, located, nearest
+from tafelwerk.recipe.study import COMMON, Step, bind, node_name
+from tafelwerk.results import Result, Verdict
+from tafelwerk.tables import SEXES, Table
+from tafelwerk.toolkit.classes import Class, classes_in, further_keys, label, of_class
+from tafelwerk.toolkit.rates import AXES
+from tafelwerk.toolkit.rows import matching
+
+#: More classes than this are a number or a name that was meant to be banded, or no class at all.
+MOST_CLASSES = 100
+
+Tables = Mapping[str, Table]
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call of a step's function. Whatever it was not called by is empty."""
+
+    group: Class
+    sex: str
+    #: The policy year or the year of birth.
+    cut: Class
+    result: Any
+
+
+def _counts_lives(table: Table) -> bool:
+    counts = {"lives", "exposure", "deaths", "population"}.intersection(table.frame.columns)
+    return bool(counts) and table.kind in ("experience", "stocks", "crude", "portfolio", "population")
+
+
+def stated_classes(step: Step, tables: Tables) -> tuple[str, ...]:
+    """The step's `per`, or else that of its inputs."""
+    if step.per is None:
+        return tuple(
+            dict.fromkeys(key for table in tables.values() for key in table.meta.get("per", ()) if key in table.keys)
+        )
+    held = {key for table in tables.values() for key in table.keys}
+    if absent := [key for key in step.per if key not in held]:
+        raise TafelwerkError(
+            f"`per` names '{absent[0]}', but no input is by that. Keep it in the steps before this one, with `per` or "
+            f"`by`. {nearest(absent[0], held - {'sex', 'age'})}"
+        )
+    return step.per
+
+
+def _class_keys(step: Step, tables: Tables) -> tuple[str, ...]:
+    keys = stated_classes(step, tables)
+    built_in = step.declaration.own_file is None
+    # A user's method may be meant for a table with further keys, so it is split only where the recipe says so.
+    if step.along_age or (built_in and step.per is None and step.declaration.role == "method"):
+        keys += tuple(key for table in tables.values() for key in further_keys(table))
+    # A method that compares the classes needs them all.
+    return tuple(key for key in dict.fromkeys(keys) if not (built_in and key == step.parameters.get("over")))
+
+
+def _classes(step: Step, tables: Tables) -> list[Class]:
+    """The first input that has a key says which values it takes."""
+    keys = _class_keys(step, tables)
+    groups: list[Class] = [{}]
+    for table in tables.values():
+        if new := [key for key in keys if key in table.keys and key not in groups[0]]:
+            groups = [{**old, **each} for old in groups for each in classes_in(_rows(table, old), new)]
+    if where := _class_filter(step, keys):
+        keep = matching(pl.DataFrame(groups), where)
+        groups = [group for group, kept in zip(groups, keep, strict=True) if kept]
+    if len(groups) > MOST_CLASSES and step.per:
+        raise TafelwerkError(
+            f"`per` gives {len(groups):,} classes by {' and '.join(keys)}, and the limit is {MOST_CLASSES}. "
+            "Name a column with a few values; a policy source's `bands` makes one of a number."
+        )
+    return [{key: group[key] for key in keys} for group in groups]
+
+
+def _class_filter(step: Step, keys: Sequence[str]) -> dict[str, Any]:
+    """What a step's `where` says of its classes. That chooses among them, and is not the method's business."""
+    if step.declaration.own_file or not set(keys).intersection(step.parameters.get("where") or ()):
+        return {}
+    where = bind(step.declaration, next(iter(step.variants.values())), lambda name, kinds: name)["where"]
+    return {key: value for key, value in where.items() if key in keys}
+
+
+def _rows(table: Table, group: Class) -> Table:
+    part = of_class(table, group)
+    if part.frame.is_empty():
+        held = "; ".join(map(label, classes_in(table, [key for key in group if key in table.keys])[:8]))
+        raise TafelwerkError(
+            f"'{table.name}' has no rows for {label(group)}, only for {held}. Give the classes the same names in both "
+            "tables, or leave this one out with `where`."
+        )
+    return part
+
+
+def _of_class(step: Step, table: Table, name: str, group: Class) -> Table:
+    """Rates serve every class, but the same lives cannot be the smokers and also the others."""
+    uses = [use for each in step.uses.values() for use in each if use.name == name]
+    as_rates = table.kind == "population" and all("period" in use.kinds for use in uses)
+    if (lacking := [key for key in group if key not in table.keys]) and _counts_lives(table) and not as_rates:
+        raise TafelwerkError(
+            f"'{table.name}' is not by {lacking[0]}, so its lives would count once for each class. Keep that column "
+            "in it: with `by` or `keys` on its source, and with `per` on the steps that lead to it."
+        )
+    return _rows(table, group)
+
+
+def _of_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:
+    if "sex" not in table.frame.columns:
+        return table
+    if sex in table.sexes:
+        return table.where(sex=sex)
+    if table.sexes == ["u"]:
+        if len(sexes) > 1 and _counts_lives(table):
+            raise TafelwerkError(
+                f"'{table.name}' is not by sex, so its lives would count once for each. Give it by sex, or use a "
+                "unisex table. To use it for both all the same, give its source a `file` for each sex."
+            )
+        return replace(table, frame=table.frame.with_columns(sex=pl.lit(sex)))
+    raise TafelwerkError(f"'{table.name}' has no rows for sex {sex}, only for {' and '.join(table.sexes)}.")
+
+
+def _sexes(step: Step, tables: Tables) -> list[str]:
+    """Those that the recipe names, or else those of the first input."""
+    if step.sexes:
+        wanted = set(step.sexes)
+    else:
+        wanted = {sex for uses in step.uses.values() if uses for sex in tables[uses[0].name].sexes}
+        if COMMON not in step.variants and wanted <= {"u"}:
+            wanted = set(step.variants)
+    if COMMON not in step.variants and (lacking := wanted - step.variants.keys()):
+        raise TafelwerkError(
+            f"the parameters are given by sex, but not for {min(lacking)}. Add them, or name the step's `sexes`."
+        )
+    return [sex for sex in SEXES if sex in wanted] or ["u"]
+
+
+def _for_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:
+    if sex:
+        return _of_sex(table, sex, sexes)
+    if sexes and "sex" in table.frame.columns:
+        return replace(table, frame=pl.concat([_of_sex(table, each, sexes).frame for each in sexes]))
+    return table
+
+
+def _cuts(step: Step, tables: Tables) -> Iterator[tuple[Class, Tables]]:
+    """For each policy year or year of birth, the inputs with those rates as a period table."""
+    if not step.along_age or step.kind not in ("select", "generation"):
+        yield {}, tables
+        return
+    axis, whole = AXES[step.kind], [table for table in tables.values() if table.kind == step.kind]
+    leading = whole if step.kind == "select" else whole[:1]
+    # Parameters by sex may give one sex period tables only.
+    if not leading:
+        raise TafelwerkError(f"its inputs for another sex are of kind {step.kind}. Use a step for each sex.")
+
+    def cut(table: Table, value: int) -> Table:
+        # A shorter select period has reached its ultimate rates.
+        wanted = pl.min_horizontal(value, pl.col(axis).max().over("sex")) if step.kind == "select" else value
+        if (rows := table.frame.filter(pl.col(axis) == wanted)).is_empty():
+            raise TafelwerkError(f"'{table.name}' has no rates for {label({axis: value})}. Extend it.")
+        return replace(table, kind="period", frame=rows)
+
+    for value in sorted({value for table in leading for value in table.frame[axis].unique()}):
+        yield {axis: value}, {name: cut(table, value) if table in whole else table for name, table in tables.items()}
+
+
+def _call(step: Step, variant: str, tables: Tables, group: Class) -> Any:
+    declaration = step.declaration
+    arguments = bind(declaration, step.variants[variant], lambda name, kinds: tables[node_name(name)])
+    if settled := _class_filter(step, list(group)):
+        arguments["where"] = {key: value for key, value in arguments["where"].items() if key not in settled}
+    with declaration.guarded():
+        result = declaration.function(**arguments)
+    if not isinstance(result, wanted := Result if declaration.role == "method" else Verdict):
+        raise TafelwerkError(f"the {declaration.role} '{declaration.name}' must return a {wanted.__name__}.")
+    return result
+
+
+@contextmanager
+def _in_class(group: Class, tables: Tables) -> Iterator[None]:
+    """Name the class in an error, with its deaths: a class that cannot be fitted mostly has too few."""
+    try:
+        with located(f"class {label(group)}" if group else ""):
+            yield
+    except TafelwerkError as error:
+        first = next(iter(tables.values()), None)
+        if group and first and first.kind in ("experience", "crude") and (deaths := first.frame["deaths"].sum()) < 100:
+            error.args = (
+                f"{error} This class has {deaths:,.0f} deaths. To leave it out, name the others under "
+                f"`where.{next(iter(group))}` in a step of `aggregate`.",
+            )
+        raise
+
+
+def calls(step: Step, tables: Tables) -> Iterator[Call]:
+    """Every call that a step takes, with its result."""
+    for group in _classes(step, tables):
+        parts = {name: _of_class(step, table, name, group) if group else table for name, table in tables.items()}
+        with _in_class(group, parts):
+            sexes = _sexes(step, parts) if step.declaration.per_sex else step.sexes or ()
+            for sex in sexes if step.declaration.per_sex else [COMMON]:
+                variant = COMMON if COMMON in step.variants else sex
+                with located(sex and f"sex {sex}"):
+                    own = {use.name: _for_sex(parts[use.name], sex, sexes) for use in step.uses[variant]}
+                    for cut, inputs in _cuts(step, own):
+                        with located(label(cut)):
+                            yield Call(group, sex, cut, _call(step, variant, inputs, group))
