@@ -128,7 +128,7 @@ class Table:
             others = [key for key in self.keys if key != "age" and known[key].n_unique() > 1]
             raise TafelwerkError(
                 f"'{self.name}' has several rows per age. Choose one {' and '.join(others) or 'row'} with `where`"
-                + (", or let the step run for each with `per`." if {*others} - {*KINDS[self.kind].keys} else ".")
+                + (" on its source, or name that in the step's `per`." if {*others} - {*KINDS[self.kind].keys} else ".")
             )
         by_age = dict(zip(known["age"], known[column], strict=True))
         wanted = np.asarray(ages)

@@ -140,4 +140,5 @@ def test_a_table_shows_itself_with_its_text_as_text():
 def test_a_table_plots_itself(table, curves):
     figure = table.plot()
     assert figure._repr_png_().startswith(b"\x89PNG")
+    assert any("Some of 56 curves" in text.get_text() for text in figure.texts) == (table.kind == "generation")
     assert sum(len(legend.texts) for legend in figure.legends) == curves

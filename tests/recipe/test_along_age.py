@@ -121,6 +121,14 @@ def test_select_years_that_end_early_are_not_closed(step):
     assert table.frame.filter(q=1).select("policy_year", "age").rows() == [(3, 91)] * 2
 
 
+def test_a_policy_year_that_begins_late_has_the_stated_mix_at_its_first_age(step):
+    ragged = SELECT[1].filter(pl.col("age") >= 49 + pl.col("policy_year"))
+    outcome = step('method = "unisex"; input = "t"; male_share = 0.7; age = 51', t=("select", ragged))
+    stated = outcome.table.frame.filter((pl.col("male_share") - 0.7).abs() < 1e-12)
+    assert stated.select("policy_year", "age").rows() == [(1, 51), (2, 51), (3, 52)]
+    assert "at their own first age" in outcome.notes[0]
+
+
 def test_trends_are_spliced_and_a_jump_between_them_warns(step, failed):
     low, high = (("trend", rows(lambda sex, age, F=F: {"F": F})) for F in (-0.001, 0.02))
     outcome = step('method = "splice"; segments = [["a", 50, 69], ["b", 70, 90]]', a=low, b=high)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from grammar import AGES, BY_SMOKER, INITIAL, PERIOD, by_hand, deaths, rate, rates, rows
+from grammar import AGES, BY_SMOKER, INITIAL, PERIOD, SELECT, by_hand, deaths, rate, rates, rows
 from numpy.testing import assert_allclose
 
 from tafelwerk import TafelwerkError
@@ -119,7 +119,9 @@ def test_a_thin_class_is_named_and_can_be_left_out_as_the_error_says(study):
     e = ("experience", cells, INITIAL, BY_SMOKER)
     steps = '[steps.g]\nmethod = "automatic_graduation"\ninput = "kept"\n'
     kept = '[steps.kept]\nmethod = "aggregate"\ninput = "e"\nper = ["smoker"]\n'
-    with pytest.raises(TafelwerkError, match=r"class smoker = unknown: sex m: there are no deaths.*`where\.smoker`"):
+    with pytest.raises(
+        TafelwerkError, match=r"class smoker = unknown: sex m: there are no deaths.*same `per`.*`where\.smoker`"
+    ):
         study(steps + kept, e=e).outcome("g")
     table = study(steps + kept + 'where.smoker = ["no", "yes"]', e=e).outcome("g").table
     assert set(table.frame["smoker"]) == {"no", "yes"}
@@ -168,7 +170,7 @@ def test_a_method_that_compares_classes_gets_them_all(study):
         per = ["smoker"]
         [steps.each]
         method = "buhlmann_straub"
-        input = "kept"
+        input = "e"
         reference = "r"
         over = "smoker"
         [steps.one]
@@ -183,6 +185,27 @@ def test_a_method_that_compares_classes_gets_them_all(study):
     assert each.where(smoker="yes").frame.drop("smoker").equals(one.frame)
     assert each.meta["per"] == ["smoker"]
     assert "per" not in one.meta
+
+
+def test_a_class_of_men_has_no_part_in_a_table_for_women(study):
+    e = ("experience", CELLS.remove(sex="f", smoker="yes"), INITIAL, BY_SMOKER)
+    table = study(CRUDE + 'sexes = ["f"]', e=e).outcome("crude").table
+    assert table.frame.select("sex", "smoker").unique().rows() == [("f", "no")]
+
+
+def test_one_first_order_table_is_held_against_each_class(study):
+    check = '[checks.covers]\ncheck = "prudent"\ninput = "r"\nsecond_order = "second_order"\ncover = "death"'
+    found = study(
+        CRUDE + FIRST_ORDER + check, e=EXPERIENCE, r=("period", rates(birth_year=[1925]).drop("birth_year"))
+    ).check("covers")
+    assert {row["smoker"] for row in found.offending} == {"yes"}
+    assert "Men, smoker = no: 0 of 41" in found.message
+
+
+def test_the_axis_of_a_reference_is_no_class(step):
+    e = ("experience", deaths(policy_year=[1, 2, 3]), INITIAL)
+    with pytest.raises(TafelwerkError, match="along which 'r' runs already"):
+        step('method = "brass"; input = "e"; reference = "r"; per = ["policy_year"]', e=e, r=SELECT)
 
 
 OWN = """

@@ -4,7 +4,7 @@ import math
 
 import polars as pl
 import pytest
-from grammar import AGES, BY_SMOKER, INITIAL, deaths, rows
+from grammar import AGES, BY_SMOKER, INITIAL, PERIOD, deaths, rows
 from numpy.testing import assert_allclose
 from support import derive
 
@@ -119,13 +119,46 @@ def test_policy_records_know_their_middle_year(tmp_path, start, end, year):
     assert derive(tmp_path, recipe, {"r.csv": records}).outcome("e").table.meta["year"] == year
 
 
-def test_classes_of_different_years_have_no_common_middle(study):
-    cells = deaths(year=range(2015, 2025), smoker=["no", "yes"]).filter(
-        (pl.col("smoker") == "no") | (pl.col("year") > 2021)
+@pytest.mark.parametrize(
+    ("late", "keep", "then", "year"),
+    [
+        ({"smoker": "yes"}, 'per = ["smoker"]', "", None),
+        ({"smoker": "yes"}, 'by = ["smoker"]', 'per = ["smoker"]', None),
+        ({"smoker": "yes"}, 'by = ["smoker", "year"]', 'per = ["smoker"]', None),
+        ({"smoker": "yes"}, 'where.smoker = "yes"', "", 2023),
+        ({"smoker": "yes"}, "", "", 2019.5),
+        ({"sex": "f"}, "", "", None),
+        ({"sex": "f"}, 'by = ["year"]', "", None),
+        ({"sex": "f"}, 'by = ["year"]', 'sexes = ["f"]', 2023),
+        ({"sex": "f"}, 'sexes = ["f"]', "", 2023),
+    ],
+)
+def test_a_middle_year_must_hold_for_each_sex_and_class(study, late, keep, then, year):
+    cells = deaths(year=range(2015, 2025), smoker=["no", "yes"]).remove(pl.col("year") < 2022, **late)
+    steps = CHAIN.format(keep).replace('input = "kept"', f'input = "kept"\n{then}')
+    derivation = study(steps, e=("experience", cells, INITIAL, BY_SMOKER), trend=TREND)
+    assert derivation.outcome("loaded").table.meta.get("year") == year
+
+
+def test_under_per_year_each_table_moves_from_its_own_year(study):
+    steps = (
+        CHAIN.format('per = ["year"]')
+        + '[steps.moved]\nmethod = "apply_trend"\ninput = "loaded"\ntrend = "trend"\nyear = 2030'
     )
-    derivation = study(CHAIN.format('per = ["smoker"]'), e=("experience", cells, INITIAL, BY_SMOKER), trend=TREND)
-    with pytest.raises(TafelwerkError, match="Give `base_year`"):
-        derivation.outcome("cohorts")
+    derivation = study(steps, e=("experience", deaths(year=[2015, 2024]), INITIAL, "year = 2019.5"), trend=TREND)
+    before, after = (derivation.outcome(name).table for name in ("loaded", "moved"))
+    assert_allclose(after.frame["q"], before.frame["q"] * (-0.02 * (2030 - before.frame["year"])).exp())
+    assert (before.meta.get("year"), after.meta["year"]) == (None, 2030)
+
+
+@pytest.mark.parametrize(("stated", "year"), [("year = 2000", None), ("year = 2020", 2019.5), ("", 2019.5)])
+def test_a_blend_of_two_years_belongs_to_neither(step, stated, year):
+    keys, e = (
+        'method = "limited_fluctuation"; input = "e"; reference = "r"',
+        ("experience", deaths(year=[2019, 2020]), INITIAL),
+    )
+    outcome = step(keys, e=e, r=(*PERIOD, stated))
+    assert (outcome.table.meta.get("year"), bool(outcome.notes)) == (year, year is None)
 
 
 def test_deaths_that_crowd_into_the_last_years_are_noted(study):

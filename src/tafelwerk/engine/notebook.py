@@ -178,7 +178,7 @@ def derive(study: str, project: File = ".", changes: Mapping[str, Any] | None = 
         changes: Keys of the recipe with other values, such as `{"steps.first_order.error": 0.1}`. None removes a key.
     """
     folder = Project(Path(project))
-    derivation = Derivation(folder, folder.study(study, changes), log=_say)
+    derivation = Derivation(folder, folder.study(study, changes or {}), log=_say)
     checks = derivation.checks()
     _warn(checks)
     outcomes = {name: derivation.outcome(name) for name in derivation.study.nodes}

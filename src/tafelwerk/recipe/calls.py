@@ -11,7 +11,7 @@ from tafelwerk.errors import TafelwerkError, located, nearest
 from tafelwerk.recipe.study import COMMON, Step, bind, node_name
 from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import SEXES, Table
-from tafelwerk.toolkit.classes import Class, classes_in, further_keys, label, of_class
+from tafelwerk.toolkit.classes import RATE_KINDS, Class, classes_in, further_keys, label, of_class
 from tafelwerk.toolkit.rates import AXES
 from tafelwerk.toolkit.rows import matching
 
@@ -29,6 +29,8 @@ class Call:
     sex: str
     #: The policy year or the year of birth.
     cut: Class
+    #: The part of the first input that the call got.
+    first: Table | None
     result: Any
 
 
@@ -47,8 +49,13 @@ def stated_classes(step: Step, tables: Tables) -> tuple[str, ...]:
     if absent := [key for key in step.per if key not in held]:
         raise TafelwerkError(
             f"`per` names '{absent[0]}', but no input is by that. Keep it in the steps before this one, with `per` or "
-            f"`by`. {nearest(absent[0], held - {'sex', 'age'})}"
+            f"`by`. {nearest(absent[0], held)}"
         )
+    for table in tables.values():
+        if table.kind in ("select", "generation") and AXES[table.kind] in step.per:
+            raise TafelwerkError(
+                f"`per` names {AXES[table.kind]}, along which '{table.name}' runs already. Take it out of `per`."
+            )
     return step.per
 
 
@@ -69,6 +76,10 @@ def _classes(step: Step, tables: Tables) -> list[Class]:
     for table in tables.values():
         if new := [key for key in keys if key in table.keys and key not in groups[0]]:
             groups = [{**old, **each} for old in groups for each in classes_in(_rows(table, old), new)]
+    if step.sexes and keys:
+        # A class of men alone has no part in a table for women.
+        first = next(iter(tables.values()))
+        groups = [group for group in groups if {"u", *step.sexes} & set(of_class(first, group).sexes)] or groups
     if where := _class_filter(step, keys):
         keep = matching(pl.DataFrame(groups), where)
         groups = [group for group, kept in zip(groups, keep, strict=True) if kept]
@@ -108,7 +119,10 @@ def _of_class(step: Step, table: Table, name: str, group: Class) -> Table:
             f"'{table.name}' is not by {lacking[0]}, so its lives would count once for each class. Keep that column "
             "in it: with `by` or `keys` on its source, and with `per` on the steps that lead to it."
         )
-    return _rows(table, group)
+    part = _rows(table, group)
+    if table.kind in RATE_KINDS and "year" in group and "year" in table.keys and "year" not in table.meta:
+        return replace(part, meta={**part.meta, "year": group["year"]})
+    return part
 
 
 def _of_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:
@@ -193,8 +207,8 @@ def _in_class(group: Class, tables: Tables) -> Iterator[None]:
         first = next(iter(tables.values()), None)
         if group and first and first.kind in ("experience", "crude") and (deaths := first.frame["deaths"].sum()) < 100:
             error.args = (
-                f"{error} This class has {deaths:,.0f} deaths. To leave it out, name the others under "
-                f"`where.{next(iter(group))}` in a step of `aggregate`.",
+                f"{error} This class has {deaths:,.0f} deaths. To leave it out, put a step of `aggregate` before this "
+                f"one, with the same `per` and the other classes under `where.{next(iter(group))}`.",
             )
         raise
 
@@ -211,4 +225,6 @@ def calls(step: Step, tables: Tables) -> Iterator[Call]:
                     own = {use.name: _for_sex(parts[use.name], sex, sexes) for use in step.uses[variant]}
                     for cut, inputs in _cuts(step, own):
                         with located(label(cut)):
-                            yield Call(group, sex, cut, _call(step, variant, inputs, group))
+                            yield Call(
+                                group, sex, cut, next(iter(inputs.values()), None), _call(step, variant, inputs, group)
+                            )

@@ -14,8 +14,8 @@ from tafelwerk.recipe.outlines import refuse_unlike_bases
 from tafelwerk.recipe.study import Step, plain
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
-from tafelwerk.toolkit.classes import BY_CLASS, is_in, label, of_class
-from tafelwerk.toolkit.years import MIDDLE, dated, middle_year
+from tafelwerk.toolkit.classes import BY_CLASS, RATE_KINDS, is_in, label
+from tafelwerk.toolkit.years import MIDDLE, common_middle, common_year, dated
 
 #: Messages that one verdict spells out.
 _MOST_MESSAGES = 8
@@ -64,25 +64,27 @@ def _frame(call: Call) -> pl.DataFrame:
     return pl.DataFrame([*first, *added, *rest])
 
 
-def _year(first: Table | None, made: Sequence[Call], meta: Mapping[str, Any]) -> dict[str, Any]:
-    """A middle year holds for a table only if it holds, to within a year, for each of its classes."""
+def _year(call: Call, inherited: Mapping[str, Any], columns: Sequence[str]) -> tuple[float | None, bool]:
+    """The year that one call's rates belong to, and whether that is the middle of experience."""
+    stated, first = call.result.meta, call.first
+    if "year" in stated:
+        year, middle = plain(stated["year"]), bool(stated.get(MIDDLE))
+    elif first and first.kind == "experience" and "year" in first.keys and MIDDLE in inherited:
+        year, middle = common_middle(first, columns), True
+    else:
+        year, middle = inherited.get("year"), MIDDLE in inherited
+    # A class that is a year carries it in its column, and a cohort has none.
+    own_year = "year" in call.group and (year == call.group["year"] or (first and first.kind not in RATE_KINDS))
+    return (None, False) if own_year or (middle and "birth_year" in call.group) else (year, middle)
 
-    def of(call: Call) -> float | None:
-        if "year" in call.result.meta:
-            return plain(call.result.meta["year"])  # type: ignore[no-any-return]
-        by_year = first and first.kind == "experience" and "year" in first.keys and meta.get(MIDDLE)
-        return middle_year(of_class(first, call.group)) if first and by_year else meta.get("year")
 
-    middle = all(
-        each.get(MIDDLE) for call in made for each in [call.result.meta if "year" in call.result.meta else meta]
-    )
-    years = [of(call) for call in made]
-    if not middle:
+def _years(made: Sequence[Call], inherited: Mapping[str, Any], columns: Sequence[str]) -> dict[str, Any]:
+    """A middle year holds for a table only if it holds for each of its sexes and classes."""
+    years, middles = zip(*(_year(call, inherited, columns) for call in made), strict=True)
+    if not any(middles):
         return {"year": _agreed("year", years), MIDDLE: None}
-    known = [year for year in years if year is not None]
-    if len(known) < len(years) or max(known) - min(known) > 1 or {"year", "birth_year"} & made[0].group.keys():
-        return {"year": None, MIDDLE: None}
-    return {"year": (min(known) + max(known)) / 2, MIDDLE: True}
+    year = common_year(years)
+    return {"year": year, MIDDLE: year and True}
 
 
 def _agreed(key: str, values: Sequence[Any]) -> Any:
@@ -94,7 +96,7 @@ def _agreed(key: str, values: Sequence[Any]) -> Any:
     return values[0]
 
 
-def _meta(step: Step, tables: Tables, made: Sequence[Call]) -> dict[str, Any]:
+def _meta(step: Step, tables: Tables, made: Sequence[Call], columns: Sequence[str]) -> dict[str, Any]:
     """A table inherits its first input's facts, as far as they still hold for its kind."""
     first = tables[step.inputs[0]] if step.inputs else None
     meta = dict(first.meta) if first else {}
@@ -110,7 +112,7 @@ def _meta(step: Step, tables: Tables, made: Sequence[Call]) -> dict[str, Any]:
         meta[key] = _agreed(key, [plain(each.get(key)) for each in stated])
     if step.along_age and step.kind == "select" and "select" in meta:
         meta["select"] = max(call.cut["policy_year"] for call in made) - 1
-    return meta | _year(first, made, meta)
+    return meta | _years(made, meta, columns)
 
 
 def _keys(step: Step, tables: Tables, first: Call, frame: pl.DataFrame) -> tuple[str, ...]:
@@ -149,7 +151,12 @@ def _findings(made: Sequence[Call]) -> dict[str, Any]:
 def _summed_away(step: Step, tables: Tables, result: Table) -> Iterator[str]:
     for table in tables.values():
         for key in step.study_classes:
-            if key in table.keys and key not in result.keys and table.frame[key].n_unique() > 1:
+            if (
+                table.kind not in RATE_KINDS
+                and key in table.keys
+                and key not in result.keys
+                and table.frame[key].n_unique() > 1
+            ):
                 chosen = key in (step.parameters.get("where") or ()) or key == step.parameters.get("over")
                 if not chosen:
                     yield f"This step sums '{table.name}' over {key}, so its table is for those classes together."
@@ -166,9 +173,9 @@ def evaluate_step(step: Step, tables: Tables) -> Outcome:
             raise TafelwerkError(f"the column '{name}' is of type {dtype}. Return one plain value for each row.")
     if frame.is_empty():
         raise TafelwerkError("the result has no rows. Check the ages and the inputs.")
-    meta = _meta(step, tables, made)
-    if (per := [key for key in stated_classes(step, tables) if key in frame.columns]) or "per" in meta:
-        meta["per"] = per or None
+    meta = _meta(step, tables, made, frame.columns)
+    classes = dict.fromkeys([*stated_classes(step, tables), *made[0].result.meta.get("per", ())])
+    meta["per"] = (per := [key for key in classes if key in frame.columns]) or None
     meta = {key: value for key, value in sorted(meta.items()) if value is not None}
     table = Table(step.kind, frame, _keys(step, tables, made[0], frame), meta, step.name)
     if "year" in table.keys and "year" not in per:

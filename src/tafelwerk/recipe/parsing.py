@@ -236,6 +236,7 @@ def load_study(
                 settled(step, outlines)
                 if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
                     raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
-        if not any(node.publish for node in nodes.values()):
+        # With changes, a study is only ever worked out in memory.
+        if changes is None and not any(node.publish for node in nodes.values()):
             raise TafelwerkError("nothing is published. Put `publish = true` on at least one step.")
     return Study(name, label, text, content, about, drift, nodes, checks)

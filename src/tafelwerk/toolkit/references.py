@@ -68,7 +68,7 @@ def like(reference: Table, experience: Table, result: Result) -> Result:
     facts: dict[str, Any] = {"year": None} if reference.kind == "generation" else {}
     if reference.kind == "select":
         facts["select"] = reference.frame["policy_year"].to_numpy().max() - 1
-    return replace(result, meta=facts, notes=assumptions(reference, experience))
+    return replace(result, meta={**result.meta, **facts}, notes=assumptions(reference, experience))
 
 
 def rows_of(reference: Table) -> pl.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.classes import classes_in, of_class
 from tafelwerk.toolkit.parameters import Years
 
 #: In a table's meta: its `year` is the middle of the experience, and so gives way to a year that a recipe states.
@@ -54,6 +55,21 @@ def middle_year(experience: Table) -> float | None:
             return None
         first, last = max(first, years.min()), min(last, years.max() + 1)
     return round(float(first + last - 1) / 2, 2) if math.isfinite(first) else None
+
+
+def common_year(years: Sequence[float | None]) -> float | None:
+    """The one year that holds, to within half a year, for parts with these middle years."""
+    known = [year for year in years if year is not None]
+    return (
+        (min(known) + max(known)) / 2 if known and len(known) == len(years) and max(known) - min(known) <= 1 else None
+    )
+
+
+def common_middle(experience: Table, kept: Sequence[str]) -> float | None:
+    """The middle year of what is left when experience is summed to these keys, if each sex and class has it."""
+    keys = [key for key in experience.keys if key in kept and key not in ("age", "year", "policy_year", "birth_year")]
+    exposed = replace(experience, frame=experience.frame.filter(experience.frame["exposure"] > 0))
+    return common_year([middle_year(of_class(exposed, group)) for group in classes_in(exposed, keys)])
 
 
 def _decimal(day: date) -> float:

@@ -60,7 +60,11 @@ def spread(values: Sequence[Any], most: int) -> list[Any]:
     """Some of these values, from one end to the other: round ones if they are a run of years."""
     if len(values) <= most:
         return list(values)
-    if all(isinstance(value, int) for value in values) and values[-1] - values[0] == len(values) - 1 > 2 * most:
+    if (
+        all(isinstance(value, int) for value in values)
+        and values[-1] - values[0] == len(values) - 1 > 2 * most
+        and values[0] != 1
+    ):
         for step in (5, 10, 15, 20, 25, 50):
             if most // 2 <= len(chosen := [value for value in values if value % step == 0]) <= most:
                 return chosen

@@ -276,6 +276,8 @@ def figure(chart: Chart) -> Any:
 def for_notebook(chart: Chart) -> Any:
     """A figure that Jupyter shows also where pyplot has not been imported."""
     shown = figure(chart)
+    if chart.caption:
+        shown.text(0.005, 0.005, chart.caption, size=6, color=_GREY)
 
     def png() -> bytes:
         shown.savefig(buffer := io.BytesIO(), format="png")

@@ -16,7 +16,7 @@ from tafelwerk.report.charts import curves as c
 from tafelwerk.report.charts.drawing import Chart, Panel, Plot, Row, Series, draw
 from tafelwerk.report.charts.values import figures_chart
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
-from tafelwerk.toolkit.classes import alone, by_class, class_keys, classes_in
+from tafelwerk.toolkit.classes import RATE_KINDS, alone, by_class, class_keys, classes_in
 from tafelwerk.toolkit.classes import label as class_label
 from tafelwerk.toolkit.rates import series_rates
 
@@ -394,11 +394,13 @@ def charts(study: Study, name: str, outcomes: Mapping[str, Outcome]) -> list[Cha
 
 
 def table_chart(table: Table) -> Chart:
-    """The chart of a table by itself, with its classes side by side."""
+    """The chart of a table by itself, with its classes side by side. Its caption says only what is left out."""
     subject = _Subject(c.plainly_named(Outcome(table, {}, ())))
     if not (found := _filled(_BY_KIND[table.kind](subject))):
         raise TafelwerkError(f"'{table.name}' has too few or too uniform figures for a plot. Look at its `frame`.")
-    return found[0]
+    count = len(c.groups(subject.table, "age")[1]) if table.kind in (*RATE_KINDS, "crude", "population") else 0
+    most = 3 if table.kind in ("trend", "margin") else c.MOST_LINES
+    return replace(found[0], caption=f"Some of {count:,} curves. Choose others with `where`." * (count > most))
 
 
 def _filled(found: Iterator[Chart]) -> list[Chart]:

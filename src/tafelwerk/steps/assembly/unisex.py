@@ -16,6 +16,11 @@ from tafelwerk.toolkit.parameters import Age, Rates, span
 
 def _mixed(table: Table, male_share: float, age: int) -> pl.DataFrame:
     sexes = [table.where(sex=sex) for sex in ("m", "f")]
+    if not all(each.frame.height for each in sexes):
+        raise TafelwerkError(
+            f"'{table.name}' needs rates for men and for women, and has only sex {table.sexes[0]}. Leave a class of "
+            "one sex out with `where` on its experience; `one_sex_for_all` makes one sex's table unisex."
+        )
     if not all(age in each.ages for each in sexes):
         raise TafelwerkError(f"'{table.name}' needs rates for men and for women at age {age}. Choose another `age`.")
     # A sex whose table has closed has no survivors, and the other goes on alone.
@@ -44,6 +49,11 @@ def unisex(input: Rates, male_share: Annotated[float, Field(gt=0, lt=1)], age: A
         male_share: The share of men, such as 0.6.
         age: The age at which that share holds, such as the mean entry age.
     """
+    held = np.intersect1d(input.where(sex="m").ages, input.where(sex="f").ages)
+    if "policy_year" in input.keys and held.size and age < held[0]:
+        # In a published select table, the later policy years begin at later ages.
+        note = f"Policy years that begin above age {age} have the stated share of men at their own first age."
+        return Result(_mixed(input, male_share, int(held[0])), notes=[note])
     return Result(_mixed(input, male_share, age))
 
 

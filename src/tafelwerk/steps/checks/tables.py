@@ -16,8 +16,11 @@ from tafelwerk.toolkit.prudence import prudence
 from tafelwerk.toolkit.rows import matching, value_column
 
 
-def _beside(rows: pl.DataFrame, keys: Sequence[str], table: Table, column: str) -> pl.Series:
+def _beside(rows: pl.DataFrame, keys: Sequence[str], table: Table, column: str, classes: Sequence[str]) -> pl.Series:
     """The table's value for each of these rows, or null."""
+    # Within one class, a table without its column is compared with that class.
+    both = set(rows.columns) & set(table.frame.columns)
+    keys = [key for key in keys if key in both or key not in classes]
     if further := [key for key in keys if key not in rows.columns]:
         raise TafelwerkError(f"'{table.name}' is also by {further[0]}. Choose one with `where` on its source.")
     if absent := [key for key in keys if key not in table.frame.columns]:
@@ -39,7 +42,7 @@ def prudent(input: Rates, second_order: Rates, cover: Cover, ages: Ages | None =
         ages: The first and last age. By default, all.
     """
     rows = input.frame.filter(matching(input.frame, {"age": ages} if ages else {}))
-    second = _beside(rows, second_order.keys, second_order, "q")
+    second = _beside(rows, second_order.keys, second_order, "q", second_order.meta.get("per", ()))
     keys = rows[:, list(input.keys)]
     if second.has_nulls():
         lacking = keys.filter(second.is_null())
@@ -111,7 +114,9 @@ def reconcile(
     if rows.is_empty():
         return Verdict(False, f"'{reference.name}' has no value to compare.")
 
-    values = _beside(rows, reference.keys, Table("values", chosen, name=input.name), ours)
+    values = _beside(
+        rows, reference.keys, Table("values", chosen, name=input.name), ours, reference.meta.get("per", ())
+    )
     wanted = rows[theirs].cast(pl.Float64).to_numpy()
     scale = np.maximum(np.abs(wanted), np.finfo(float).tiny) if relative else 1.0
     gap = np.abs(values.to_numpy() - wanted)

@@ -18,7 +18,7 @@ from tafelwerk.toolkit.experience import (
 from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Where
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.years import MIDDLE, middle_year
+from tafelwerk.toolkit.years import MIDDLE, common_middle
 
 
 @method("experience", per_sex=False)
@@ -36,7 +36,10 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
     # The year that a source states is the middle of all its years, not of those chosen.
     anew = "year" in (where or {}) or ("year" in input.keys and MIDDLE in input.meta)
     return Result(
-        table.frame, findings, meta={"year": middle_year(part), MIDDLE: True} if anew else {}, keys=table.keys
+        table.frame,
+        findings,
+        meta={"year": common_middle(part, table.keys), MIDDLE: True} if anew else {},
+        keys=table.keys,
     )
 
 

@@ -1,5 +1,6 @@
 """A reference table, moved towards the portfolio's own level as far as its data can be believed."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -21,6 +22,7 @@ from tafelwerk.toolkit.references import (
     shifts_a_base_table,
     with_rates,
 )
+from tafelwerk.toolkit.years import MIDDLE, common_year
 
 GROUPS_DIFFER = CheckSpec("groups_differ", "The groups differ by more than chance, so that each has some credibility.")
 
@@ -93,7 +95,19 @@ def limited_fluctuation(
         "credibility": z,
         "factor": factor,
     }
-    return like(reference, input, Result(_scaled(reference, factor), findings))
+    result = like(reference, input, Result(_scaled(reference, factor), findings))
+    # A blend of two years' levels belongs to neither.
+    if (
+        "year" in reference.meta
+        and common_year([reference.meta["year"], input.meta.get("year")]) is None
+        and MIDDLE in input.meta
+    ):
+        note = (
+            f"'{reference.name}' belongs to {reference.meta['year']:g} and '{input.name}' to {input.meta['year']:g}, "
+            "so their blend states no year. `apply_trend` moves the reference to the year of the experience."
+        )
+        return replace(result, meta={**result.meta, "year": None}, notes=[note])
+    return result
 
 
 @shifts_a_base_table
@@ -169,4 +183,4 @@ def buhlmann_straub(
     )
     verdict = Verdict(fit.between_variance > 0, message)
     keys = (over,) if group is None and over != "age" else ()
-    return like(reference, input, Result(rates, findings, {GROUPS_DIFFER.name: verdict}, keys=keys))
+    return like(reference, input, Result(rates, findings, {GROUPS_DIFFER.name: verdict}, {"per": keys}, keys))
