@@ -20,7 +20,7 @@ breaks AS (
     FROM pairs
     WHERE population IS NOT NULL AND other_population IS NOT NULL
     GROUP BY ALL
-    HAVING count(*) >= 50
+    HAVING max(age) - min(age) >= 49
         AND abs(sum(population ORDER BY age) / sum(other_population ORDER BY age) - 1) > 0.1
 ),
 
@@ -42,7 +42,9 @@ with_exposure AS (
 with_m AS (
     SELECT
         *,
-{% if "m" in derive and observed %}
+{% if initial %}
+        CASE WHEN exposure > deaths AND deaths >= 0 THEN 0 - ln(1 - deaths / exposure) END AS m
+{% elif "m" in derive and observed %}
         CASE WHEN exposure > 0 AND deaths >= 0 THEN deaths / exposure END AS m
 {% elif "m" in derive %}
         CASE WHEN q >= 0 AND q < 1 AND NOT {{ open_age }} THEN 0 - ln(1 - q) END AS m
@@ -54,7 +56,7 @@ SELECT
     *,
 {% if "q" in derive %}
     -- An open age group has a rate, but no one-year probability.
-    CASE WHEN NOT {{ open_age }} THEN 1 - exp(-m) END AS q
+    CASE WHEN NOT {{ open_age }} THEN {{ "deaths / nullif(exposure, 0)" if initial else "1 - exp(-m)" }} END AS q
 {% endif %}
 FROM with_m
 ORDER BY position

@@ -34,6 +34,8 @@ MEASURES = (
     "amount_squared_initial_exposure",
     "amount_squared_deaths",
 )
+#: Where rows hold groups of ages: how many from `age` on, and whether all from there on.
+AGE_GROUPS = ("age_width", "open_age")
 SEX_NAMES = {"m": "Men", "f": "Women", "u": "Unisex"}
 
 

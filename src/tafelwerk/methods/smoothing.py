@@ -8,9 +8,9 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, finite
+from tafelwerk.methods.arrays import Floats, Integers, finite
 from tafelwerk.methods.banded import Penalty, as_sparse, factorise, inverse_blocks, solve
-from tafelwerk.methods.likelihood import Estimate, observations, reference_hazard
+from tafelwerk.methods.likelihood import Estimate, deviance, observations, reference_hazard
 
 __all__ = ["Smooth", "graduate"]
 
@@ -83,9 +83,22 @@ class _Problem:
     def _expected(self, values: Floats) -> Floats:
         return np.asarray(self.exposure * np.exp(np.clip(values, -300, 300)))
 
+    def _misfit(self, values: Floats, expected: Floats) -> float:
+        return float(2 * np.sum(expected - self.deaths * (1 + values - self.crude)))
+
+    def _observed(self, expected: Floats) -> Floats:
+        """The deaths of each cell."""
+        return self.deaths
+
+    def _information(self, expected: Floats) -> Floats:
+        """The data's part of the Hessian, in lower banded form."""
+        return expected[None]
+
+    def freedom(self, fit: _Fit) -> float:
+        return float(_variance(fit.factor, self.row) @ fit.expected)
+
     def _objective(self, values: Floats, expected: Floats, smoothing: Floats) -> float:
-        misfit = 2 * np.sum(expected - self.deaths * (1 + values - self.crude))
-        return float(misfit + smoothing @ self.penalty.roughness(values))
+        return self._misfit(values, expected) + float(smoothing @ self.penalty.roughness(values))
 
     def _descend(self, values: Floats, smoothing: Floats, factor: Floats, enough: float) -> tuple[Floats, float]:
         """Newton steps for as long as one factor serves, since a solve costs a small part of a factorisation.
@@ -95,7 +108,7 @@ class _Problem:
         expected = self._expected(values)
         gains: list[float] = []
         while True:
-            score = self.deaths - expected - smoothing @ self.penalty.pulls(values)
+            score = self._observed(expected) - expected - smoothing @ self.penalty.pulls(values)
             step = solve(factor, score)
             gains.append(float(step @ score))
             if not gains[-1] > enough:
@@ -115,9 +128,12 @@ class _Problem:
     def fit(self, smoothing: Floats, rough: bool = False) -> _Fit:
         """The mode. For a `rough` fit, the factor may belong to rates that are off by some per cent."""
         bands, values = self.penalty.bands(smoothing), self.start
-        prior = bands[0].copy()
+        depth = len(self._information(self.exposure))
+        if depth > len(bands):
+            bands = np.pad(bands, ((0, depth - len(bands)), (0, 0)))
+        prior = bands[:depth].copy()
         for _ in range(100):
-            bands[0] = prior + self._expected(values)
+            bands[:depth] = prior + self._information(self._expected(values))
             try:
                 factor = factorise(bands)
             except np.linalg.LinAlgError:
@@ -192,7 +208,7 @@ class _Problem:
         """This fit, or a smoother one if it bends more than its deaths can bear."""
         most, top = np.prod(self.penalty.orders) + self.deaths.sum() / DEATHS_PER_BEND, np.exp(self.ceilings())
         while most < fit.values.size and (fit.smoothing < top).any():
-            if _variance(fit.factor, self.row) @ fit.expected <= most:
+            if self.freedom(fit) <= most:
                 break
             fit = self.fit(np.minimum(fit.smoothing * 1.25, top))
         return fit
@@ -214,6 +230,53 @@ class _Problem:
                     break
                 found.append((weight, fit))
         return found
+
+
+class _Grouped(_Problem):
+    """Ages whose deaths are known only as the sums of runs of them: a composite link."""
+
+    def __init__(self, deaths: Floats, exposure: Floats, orders: Sequence[int], group: Integers) -> None:
+        self.group = np.unique(group, return_inverse=True)[1]
+        self.totals = np.bincount(self.group, deaths)
+        self.width = int(np.bincount(self.group).max())
+        if np.count_nonzero(self.totals) < orders[0]:
+            raise TafelwerkError(
+                "The deaths lie in too few groups of ages to fix a graduation of this order. "
+                "Use more data, or order 1 with a reference table."
+            )
+        super().__init__(self._observed(exposure), exposure, orders)
+
+    def _shares(self, expected: Floats) -> Floats:
+        sums = np.bincount(self.group, expected)[self.group]
+        return np.asarray(np.divide(expected, sums, out=np.zeros(sums.size), where=sums > 0))
+
+    def _observed(self, expected: Floats) -> Floats:
+        return self.totals[self.group] * self._shares(expected)
+
+    def _misfit(self, values: Floats, expected: Floats) -> float:
+        return deviance(self.totals, np.bincount(self.group, expected))
+
+    def _information(self, expected: Floats) -> Floats:
+        shares, bands = self._shares(expected), np.zeros((self.width, expected.size))
+        for distance in range(self.width):
+            near = slice(expected.size - distance)
+            bands[distance, near] = expected[near] * shares[distance:] * (self.group[near] == self.group[distance:])
+        return bands
+
+    def freedom(self, fit: _Fit) -> float:
+        return float(np.trace(solve(fit.factor, as_sparse(self._information(fit.expected)).toarray())))
+
+    def criterion(self, log_smoothing: Floats) -> tuple[float, Floats]:
+        """With one axis, two more fits are cheaper than the algebra of the gradient."""
+        below, above, at = (self.fit(np.exp(log_smoothing + step)).criterion for step in (-0.02, 0.02, 0))
+        return at, np.array([(above - below) / 0.04])
+
+
+def spread(counts: Floats, widths: Integers, weights: Floats, smoothing: float) -> Floats:
+    """A smooth factor for each age, such that weights times factors add up to about the count of each group."""
+    group = np.repeat(np.arange(widths.size), widths)
+    problem = _Grouped(np.repeat(counts / widths, widths), weights, [2], group)
+    return np.asarray(np.exp(problem.fit(np.array([smoothing])).values))
 
 
 def _variance(factor: Floats, row: int) -> Floats:
@@ -260,6 +323,7 @@ def graduate(
     reference: ArrayLike | None = None,
     order: int | Sequence[int] | None = None,
     smoothing: float | Sequence[float] | None = None,
+    groups: ArrayLike | None = None,
 ) -> Smooth:
     """Minimise the Poisson deviance + smoothing * sum (difference of ln hazard of this order)^2 along each axis.
 
@@ -274,6 +338,8 @@ def graduate(
         order: 1, 2 or 3; one for all axes or one for each. By default 2, so that thin data give Gompertz's line;
             with a reference 1, so that they give a constant multiple of it.
         smoothing: One for all axes or one for each. By default it is chosen by REML.
+        groups: For deaths by age alone, a number for each age that never falls. Of the ages that share one, only the
+            sum of the deaths is fitted, however it is spread over them. The exposure must be each age's own.
     """
     d, e = observations(deaths, exposure)
     if d.ndim not in (1, 2):
@@ -286,7 +352,11 @@ def graduate(
     if standard.shape not in (d.shape, d.shape[:1]):
         raise TafelwerkError("Give one reference rate for each age, or for each cell.")
     standard = np.broadcast_to(standard.T, d.shape[::-1]).T
-    for cells, least, name in zip(np.nonzero(e), orders, ("ages", "years"), strict=False):
+    group = None if groups is None else finite(groups, "The groups").astype(np.int64)
+    if group is not None and (d.ndim > 1 or group.shape != d.shape or (np.diff(group) < 0).any()):
+        raise TafelwerkError("Groups take deaths by age alone, and a number for each age that never falls.")
+    held, names = (np.nonzero(e), ("ages", "years")) if group is None else ((group[e > 0],), ("groups of ages", ""))
+    for cells, least, name in zip(held, orders, names, strict=False):
         if (count := np.unique(cells).size) <= least:
             raise TafelwerkError(
                 f"A graduation of order {least} needs exposure at {least + 1} {name} or more, but has {count}. "
@@ -301,7 +371,7 @@ def graduate(
     axes, orders = tuple(range(d.ndim))[turn], orders[turn]
     d, e = d.transpose(axes), (e * standard).transpose(axes)
     box = tuple(slice(cells.min(), cells.max() + 1) for cells in np.nonzero(e))
-    problem = _Problem(d[box], e[box], orders)
+    problem = _Problem(d[box], e[box], orders) if group is None else _Grouped(d[box], e[box], orders, group[box])
     if given is None:
         chosen, polynomial = problem.choose()
         fit = problem.restrain(chosen)
@@ -314,6 +384,7 @@ def graduate(
     grid = (problem.row, problem.penalty if inside.all() else Penalty(d.shape, orders), inside.ravel())
     values, conditional = _extended(fit, *grid)
     freedom, variance = float(conditional[inside.ravel()] @ fit.expected), conditional
+    freedom = freedom if group is None else problem.freedom(fit)
     # Thin data leave the smoothing itself uncertain. Bands that ignore this miss the truth far too often.
     for axis in range(d.ndim if given is None else 0):
         rivals = [(weight, *_extended(rival, *grid)) for weight, rival in problem.rivals(fit, axis)]

@@ -1,5 +1,6 @@
 """From a file to the blocks of its tables: which format it is in, and which sheets belong together."""
 
+import contextlib
 import io
 import json
 from collections.abc import Sequence
@@ -10,24 +11,24 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.cells import labels
 from tafelwerk.readers.files import grid as grids
+from tafelwerk.readers.files.bulk import Packed, large_grid
 from tafelwerk.readers.files.file import MAX_CELLS, MAX_COLUMNS, File
 from tafelwerk.readers.files.grid import PADDING, Cell, Grid, text_of
 from tafelwerk.readers.files.workbook import Workbook, without_sex
 from tafelwerk.readers.options import setting
-from tafelwerk.readers.publishers import eurostat, genesis, offices
-from tafelwerk.readers.publishers.xtbml import read_xtbml
+from tafelwerk.readers.publishers import eurostat, genesis, offices, soa, xtbml
 from tafelwerk.readers.records.raw import damaged, holds_records, record_sheets
 from tafelwerk.readers.tables.blocks import KEYS, Block, Column
-from tafelwerk.readers.tables.body import read_block
+from tafelwerk.readers.tables.body import IrregularError, read_block
 from tafelwerk.readers.tables.roles import name_columns
-from tafelwerk.readers.vocabulary import SEX_WORDS, fold, role_of
+from tafelwerk.readers.vocabulary import SEX_WORDS, fold, measure_in, role_of
 
 
 def read_blocks(file: File, kind: str | None) -> list[Block] | None:
     """The file's table, in one block or one per sheet. None if it holds policy records instead."""
     match file.format:
         case "xml":
-            return read_xtbml(file, kind)
+            return soa.blocks_of(xtbml.from_xml(file), file, kind)
         case "parquet":
             return _parquet(file, kind)
         case "workbook":
@@ -39,17 +40,24 @@ def read_blocks(file: File, kind: str | None) -> list[Block] | None:
         return [genesis.read_genesis(grids.text_grid(file, genesis.delimiter(head, file)), file)]
     if kind != "values" and holds_records(head, file):
         return None
-    return [_block(grids.text_grid(file, head.delimiter), file, kind)]
+    if not (xtbml.is_export(head) or eurostat.is_sdmx(head)) and (large := large_grid(file, head)):
+        with contextlib.suppress(IrregularError):
+            return _blocks(large, file, kind)
+    return _blocks(grids.text_grid(file, head.delimiter), file, kind)
 
 
-def _block(grid: Grid, file: File, kind: str | None) -> Block:
+def _blocks(grid: Grid, file: File, kind: str | None) -> list[Block]:
     if genesis.is_genesis(grid):
-        return genesis.read_genesis(grid, file)
+        return [genesis.read_genesis(grid, file)]
     if grid.rows and eurostat.is_eurostat(text_of(grid.rows[0][1][0])):
-        return eurostat.read_eurostat(grid, file)
+        return [eurostat.read_eurostat(grid, file)]
+    if eurostat.is_sdmx(grid) and kind != "values":
+        return [eurostat.read_sdmx(grid, file)]
+    if xtbml.is_export(grid):
+        return soa.blocks_of(xtbml.from_export(grid, file), file, kind)
     block = read_block(grid, file, kind)
     offices.recognise(block, file)
-    return block
+    return [block]
 
 
 def _parquet(file: File, kind: str | None) -> list[Block] | None:
@@ -86,12 +94,12 @@ def _published(lineage: str) -> dict[str, str]:
         return {}
 
 
-def _cells(series: pl.Series) -> list[Cell]:
+def _cells(series: pl.Series) -> Sequence[Cell]:
     if series.dtype == pl.Float32 or series.dtype.is_decimal():
         # Through text, so that 0.1 in single precision is 0.1.
         series = series.cast(pl.String).cast(pl.Float64)
-    if series.dtype.is_numeric():
-        return ["" if value is None else value for value in series.to_list()]
+    if series.dtype.is_numeric() or series.dtype == pl.String:
+        return Packed(series)
     return ["" if value is None else str(value).strip(PADDING) for value in series.to_list()]
 
 
@@ -108,7 +116,9 @@ def _workbook(file: File, kind: str | None) -> list[Block] | None:
     if not sheets:
         raise TafelwerkError(f"{file.name} is empty. Export it again.")
     by_year = all(labels.year_of(sheet) for sheet in sheets)
-    if len(sheets) > 1 and not by_year and len(set(map(without_sex, sheets))) > 1:
+    measures = {measure_in(sheet) for sheet in sheets}
+    paired = measures in ({"deaths", "exposure"}, {"deaths", "population"}) and len(set(map(without_sex, sheets))) == 2
+    if len(sheets) > 1 and not by_year and not paired and len(set(map(without_sex, sheets))) > 1:
         both = " ".join(word for word in sheets[0].split() if fold(word) not in SEX_WORDS)
         example = both if both and without_sex(sheets[0]) == without_sex(sheets[1]) else sheets[0]
         raise TafelwerkError(
@@ -117,7 +127,7 @@ def _workbook(file: File, kind: str | None) -> list[Block] | None:
         )
     shown = ", ".join(map(repr, sheets)) if len(sheets) < 5 else f"'{sheets[0]}' to '{sheets[-1]}'"
     file.note(f"Workbook with {len(workbook.sheets)} sheet{'s' * (len(workbook.sheets) > 1)}; read {shown}.")
-    blocks = [_block(workbook.grid(sheet), file, kind) for sheet in sheets]
+    blocks = [block for sheet in sheets for block in _blocks(workbook.grid(sheet), file, kind)]
     if len(blocks) > 1 and by_year:
         blocks = [
             block if _has_year(block) else replace(block, fixed={**block.fixed, "year": block.grid.sheet})
@@ -139,7 +149,8 @@ def _has_table(head: Grid, file: File) -> bool:
         return any(text == "x" or fold(text) in mapped or role_of(text) in KEYS for text in texts if text)
 
     for position, (_, cells) in enumerate(head.rows):
-        if len(grids.filled(cells)) > 1 and names_key(cells):
+        matrix = measure_in(head.sheet) and len(cells) > 2 and all(map(labels.year_of, cells[1:]))
+        if len(grids.filled(cells)) > 1 and (matrix or names_key(cells)):
             below = head.rows[position + 1 : position + 20]
             return any(any(map(grids.is_figure, row)) and len(grids.filled(row)) > 1 for _, row in below)
     return False

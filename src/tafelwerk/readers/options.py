@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 Sex = Literal["m", "f", "u"]
-Unit = Literal["per_mille", "per_cent", "plain"]
+Unit = Literal["per_mille", "per_cent", "per_10000", "per_100000", "plain"]
 
 NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 NAMED_DATE_FORMATS = ("excel", "excel1904", "decimal_year")

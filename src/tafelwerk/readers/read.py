@@ -1,24 +1,24 @@
 """A file as users bring it, as a tidy frame."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.errors import TafelwerkError, located, nearest
 from tafelwerk.readers.dispatch import read_blocks
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import ReadOptions, mapping, setting
-from tafelwerk.readers.publishers import offices
 from tafelwerk.readers.reading import Reading
 from tafelwerk.readers.records.frame import read_records
-from tafelwerk.readers.tables import series
-from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Block, no_ages
+from tafelwerk.readers.table_options import for_tables
+from tafelwerk.readers.tables import axes, figures, groups, series, titles
+from tafelwerk.readers.tables.blocks import KEYS, SERIES, UNNAMED, Block, no_ages
 from tafelwerk.readers.tables.tidy import LINE, OLD_TERRITORY, tidy
-from tafelwerk.readers.vocabulary import fold, measure_in
-from tafelwerk.tables import KINDS, MEASURES, SEXES
+from tafelwerk.readers.vocabulary import fold
+from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, SEXES
 
 __all__ = ["Reading", "read"]
 
@@ -31,23 +31,29 @@ _SIGNATURES = (
     ("crude", {"age", "exposure", "deaths", "q"}),
     *((kind, {*KINDS[kind].keys, *KINDS[kind].values}) for kind in ("experience", "stocks", "select", "generation")),
     *((kind, {*KINDS[kind].keys, *KINDS[kind].values}) for kind in ("period", "trend", "margin", "age_shift")),
+    ("select", {"policy_year", "age", "m"}),
     ("generation", {"birth_year", "age", "m"}),
     ("period", {"age", "m"}),
     ("portfolio", {"age", "lives"}),
 )
-_SERIES = ("q", "m", "deaths", "exposure", "population")
 
 
 def read(
-    path: Path | str, options: ReadOptions = _DEFAULTS, *, kind: str | None = None, name: str | None = None
+    path: Path | str,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    kind: str | None = None,
+    name: str | None = None,
+    kept: Collection[str] = (),
 ) -> Reading:
     """Read a file as a table of the given kind, or of the kind that its columns suggest.
 
-    `name` is what messages call the file. Rows keep the file's order.
+    `name` is what messages call the file, and `kept` are headers that the caller uses as they are. Rows keep the
+    file's order.
     """
     if kind is not None and kind not in (*KINDS, "policies"):
         raise TafelwerkError(f"'{kind}' is no kind of table. {nearest(kind, [*KINDS, 'policies'])}")
-    file = File(Path(path), name or str(path), options)
+    file = File(Path(path), name or str(path), options, kept=kept)
     blocks = None if kind == "policies" else read_blocks(file, kind)
     if blocks is None:
         if kind not in (None, "policies"):
@@ -60,52 +66,47 @@ def read(
     meta = {key: value for block in blocks for key, value in block.meta.items()}
     published = meta.pop("kind", None)
     kind = kind or (published if published in KINDS else None)
-    for block in blocks:
-        _settle_names(block, file, kind)
-    frame = pl.concat([tidy(block, file, kind) for block in blocks], how="diagonal_relaxed")
+    frame = _joined([_meant(block, file, kind) for block in blocks], file)
     meta = {key: value for block in blocks for key, value in block.meta.items() if key != "kind"}
-    if UNNAMED in frame.columns and kind is None:
-        frame = _as_rates(frame, blocks[0], file)
+    if kind != "values":
+        frame = groups.with_widths(frame, file, kind)
     kind = kind or _kind(frame, blocks[0], file)
     frame = _with_sex(frame, file, kind)
+    if "exposure" in frame.columns and (stated := _exposure_type(frame, blocks, file, kind)):
+        meta["exposure"] = stated
     if kind != "values":
-        frame = _completed(frame, kind, meta, file)
+        frame = _completed(groups.checked(frame, file, kind), kind, meta, file)
         _require(frame, kind, blocks[0], file)
-    if "q" in frame.columns and kind not in ("values", "crude") and (frame["q"] > 1).any():
-        file.note(f"Some q exceed 1. For rates per mille, set {setting('unit', 'per_mille')}.")
+    if kind == "select":
+        axes.refuse_holes(frame, file.name)
     if "open_age" in frame.columns:
         frame = frame.with_columns(frame["open_age"].fill_null(False))
         frame = frame if frame["open_age"].any() else frame.drop("open_age")
-    if "exposure" in frame.columns and kind != "population" and (stated := _exposure_type(frame, blocks[0])):
-        meta["exposure"] = stated
     return Reading(kind, _arranged(frame, kind), frame[LINE].to_list(), meta, tuple(file.notes))
 
 
-def _settle_names(block: Block, file: File, kind: str | None) -> None:
-    """Name what the headers leave open, from the kind asked for or from the title."""
-    names = {column.name for column in block.columns}
+def _meant(block: Block, file: File, kind: str | None) -> pl.DataFrame:
+    """A block's rows, on the axes and in the figures that all tables here have."""
     if kind == "values":
-        return
-    if "birth_year" not in names and (kind == "generation" or offices.is_by_cohort(block)):
-        for column in block.columns:
-            if "year" in column.fixed:
-                file.note("The years in the header are years of birth.")
-                column.fixed = {("birth_year" if key == "year" else key): label for key, label in column.fixed.items()}
-    renamed = {}
-    if "initial_exposure" in names and "exposure" not in names:
-        renamed["initial_exposure"] = "exposure"
-    if kind == "portfolio" and "population" in names and "lives" not in names:
-        renamed["population"] = "lives"
-    wanted = KINDS[kind].values if kind else ()
-    if not block.official and any(column.name == UNNAMED and column.fixed for column in block.columns):
-        titled = measure_in(" ".join(block.titles))
-        if (measure := titled or (wanted[0] if len(wanted) == 1 else None)) and measure not in names:
-            file.note(
-                f"The headers do not name the figures; {'by the title they are' if titled else 'read as'} {measure}."
-            )
-            renamed[UNNAMED] = measure
-    for column in block.columns:
-        column.name = renamed.get(column.name, column.name)
+        return tidy(block, file, kind)
+    titles.settle_years(block, file, kind)
+    titles.settle_figures(block, file, kind)
+    frame = figures.with_rates(axes.with_select_axes(tidy(block, file, kind), block, file), block, file)
+    return _as_rates(frame, block, file) if UNNAMED in frame.columns and kind is None else frame
+
+
+def _joined(frames: list[pl.DataFrame], file: File) -> pl.DataFrame:
+    """Sheets one below the other; or, where some hold the deaths and others the exposure, side by side."""
+    deaths = [frame for frame in frames if "deaths" in frame.columns]
+    others = [frame for frame in frames if "deaths" not in frame.columns]
+    if not deaths or not others or not all({"exposure", "population"} & set(frame.columns) for frame in others):
+        return pl.concat(frames, how="diagonal_relaxed")
+    left, right = (pl.concat(part, how="diagonal_relaxed") for part in (deaths, others))
+    keys = [key for key in (*KEYS, *AGE_GROUPS) if key in left.columns or key in right.columns]
+    if unshared := [key for key in keys if key not in left.columns or key not in right.columns]:
+        raise TafelwerkError(f"{file.name}: only one of deaths and exposure goes by {unshared[0]}. Lay both out alike.")
+    both = left.join(right, keys, how="full", coalesce=True, nulls_equal=True, maintain_order="left_right")
+    return both.with_columns(pl.coalesce(LINE, f"{LINE}_right")).drop(f"{LINE}_right")
 
 
 def _with_sex(frame: pl.DataFrame, file: File, kind: str) -> pl.DataFrame:
@@ -132,17 +133,22 @@ def _as_rates(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
     """Figures between 0 and 1 under headers such as `Male` or `2020` are probabilities, unless mapped otherwise."""
     if not any(column.fixed for column in block.columns) and not block.official:
         return frame
-    if "q" not in frame.columns and not block.official and frame[UNNAMED].is_between(0, 1).all():
+    if {"q", "F"} & set(frame.columns):
+        return frame
+    if not block.official and frame[UNNAMED].is_between(0, 1).all():
         file.note(f"The file does not name its figures; read as q. For central rates, set {mapping('m', UNNAMED)}.")
         return frame.rename({UNNAMED: "q"})
-    file.note(f"The file does not name its figures. Say what they are, such as {mapping('deaths', UNNAMED)}.")
+    likely = "deaths" if (frame[UNNAMED] > 10).any() else "m"
+    file.note(f"The file does not name its figures. Say what they are, such as {mapping(likely, UNNAMED)}.")
     return frame
 
 
 def _kind(frame: pl.DataFrame, block: Block, file: File) -> str:
     columns = {*frame.columns, "sex"}
-    if block.official and "year" in columns and columns & set(_SERIES):
+    if block.official and "year" in columns and columns & set(SERIES):
         return "population"
+    if "age_width" in columns and {"deaths", "exposure"} <= columns:
+        columns -= {"q"}
     if kind := next((kind for kind, needed in _SIGNATURES if needed <= columns), None):
         return kind
     headers = ", ".join(dict.fromkeys(column.header for column in block.columns))[:500]
@@ -151,7 +157,8 @@ def _kind(frame: pl.DataFrame, block: Block, file: File) -> str:
             raise no_ages(
                 block.grid.place,
                 f"Its columns are: {headers}. If one holds ages, name it with {mapping('age')}; for policy records, "
-                "name birth_date and entry_date that way. Kind values reads any table.",
+                "name birth_date and entry_date that way. "
+                f"To read it as it is, set {setting('kind', 'values')}.",
             )
         file.note("The file holds no mortality data by age.")
     elif UNNAMED not in columns:
@@ -164,7 +171,9 @@ def _completed(frame: pl.DataFrame, kind: str, meta: dict[str, Any], file: File)
     lacks_q = "q" in KINDS[kind].values and "q" not in has and "m" in has
     lacks_exposure = kind == "experience" and "exposure" not in has and "population" in has
     if kind == "population" or lacks_q or lacks_exposure or OLD_TERRITORY in has:
-        frame, notes = series.complete(frame, meta.get("counted"))
+        initial = (meta.get("exposure") or for_tables(file.options).exposure) == "initial"
+        with located(file.name):
+            frame, notes = series.complete(frame, meta.get("counted"), initial)
         file.notes.extend(notes)
         if lacks_exposure and "exposure" in frame.columns:
             meta["exposure"] = "central"
@@ -175,34 +184,47 @@ def _require(frame: pl.DataFrame, kind: str, block: Block, file: File) -> None:
     if frame.is_empty():
         raise no_ages(block.grid.place, "All its figures are missing.")
     missing = [name for name in KINDS[kind].keys + KINDS[kind].values if name not in frame.columns]
-    if kind == "population" and not set(_SERIES) & set(frame.columns):
-        missing.append(" or ".join(_SERIES))
+    if kind == "population" and not set(SERIES) & set(frame.columns):
+        missing.append(" or ".join(SERIES))
     if missing:
         found = [name for name in frame.columns if name != LINE and (name != "sex" or frame["sex"].n_unique() > 1)]
         example = mapping(missing[0].split()[0], UNNAMED if UNNAMED in found else "COLUMN")
+        cure = f"Name the right one with {example}"
+        if missing[0] == "birth_year" and "year" in found:
+            cure = f"If its years are years of birth, set {setting('year_axis', 'birth')}; else the kind is population"
+        elif UNNAMED in found and (len(missing) > 1 or kind == "population"):
+            cure = f"Say which of them '{UNNAMED}' holds, as in {mapping(missing[0].split()[0], UNNAMED)}"
+        elif "F" in found and missing == ["q"]:
+            cure = f"It holds a trend, so set {setting('kind', 'trend')}"
         raise TafelwerkError(
             f"{block.grid.place} has no column for {' and '.join(missing)}, which a table of kind {kind} needs. "
-            f"Its columns are: {', '.join(found)[:1000]}. Name the right one with {example}."
+            f"Its columns are: {', '.join(found)[:1000]}. {cure}."
         )
 
 
-def _exposure_type(frame: pl.DataFrame, block: Block) -> str | None:
-    header = next((fold(column.header) for column in block.columns if column.name == "exposure"), "")
-    if "initial" in header:
-        return "initial"
-    if re.search("central|zentral|^ec$|^(person|life)years$|^personenjahre$", header) or block.official:
-        return "central"
-    return "central" if "initial_exposure" in frame.columns else None
+def _exposure_type(frame: pl.DataFrame, blocks: Sequence[Block], file: File, kind: str) -> str | None:
+    """What the header, the sheet or the option says. A series holds central exposure unless they say otherwise."""
+    block, column = next(((b, c) for b in blocks for c in b.columns if c.name == "exposure"), (blocks[0], None))
+    header = fold(" ".join([*block.titles, block.grid.sheet]) if column and column.called == UNNAMED else "")
+    header = header or fold(column.header if column else "")
+    found = "initial" if "initial" in header else None
+    central = re.search("central|zentral|^ec$|^(person|life)years$|^personenjahre$", header)
+    if not found and (central or block.official or "initial_exposure" in frame.columns):
+        found = "central"
+    given = for_tables(file.options).exposure
+    if given and found and given != found:
+        raise TafelwerkError(f"{file.name} says that its exposure is {found}. Leave out {setting('exposure', given)}.")
+    return given or (None if (kind, found) == ("population", "central") else found)
 
 
 def _arranged(frame: pl.DataFrame, kind: str) -> pl.DataFrame:
     first: Sequence[str] = ()
     if kind == "population":
-        first = ("sex", "age", "year", *_SERIES)
+        first = ("sex", "age", "age_width", "year", *SERIES)
     elif kind != "values":
         dimensions = (each.name for each in frame if each.dtype == pl.String)
         measures = [name for name in MEASURES if kind == "experience"]
-        first = (*KINDS[kind].keys, "year", "policy_year", *dimensions, *measures, *KINDS[kind].values)
+        first = (*KINDS[kind].keys, "age_width", "year", "policy_year", *dimensions, *measures, *KINDS[kind].values)
     else:
         first = ("sex",)
     names = dict.fromkeys(name for name in (*first, *frame.columns) if name in frame.columns and name != LINE)

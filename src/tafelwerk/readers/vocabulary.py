@@ -10,6 +10,11 @@ from tafelwerk.readers.options import mapping
 
 _SEX = "sex, gender, sexe, Geschlecht, Geschl, Geschlecht VP, sex code, genre"
 
+#: Unlike a policy year, these may count from 0, or be something else such as a term.
+_DURATIONS = (
+    "duration, dur, policy duration, curtate duration, Dauer, Bestandsdauer, abgelaufene Dauer, durée, ancienneté"
+)
+
 RECORD_ROLES = {
     "policy_id": "id, policy, policy number, policy no, policy num, pol num, pol no, pol id, contract id, "
     "contract number, Police, Polizze, Policennummer, Policennr, Police Nr, Polizzennummer, Vertrag, Vertragsnummer, "
@@ -39,16 +44,27 @@ RECORD_ROLES = {
 TABLE_ROLES = {
     "sex": _SEX,
     "age": "ages, attained age, age x, age group, completed age, age in years, Alter, Alter x, Altersjahr, "
-    "Altersjahre, Lebensalter, vollendetes Alter, Alter in Jahren, erreichtes Alter, âge atteint, âge révolu",
-    "year": "calendar year, Jahr, Kalenderjahr, Beobachtungsjahr, Berichtsjahr, Stichtag, année, année civile",
+    "Altersjahre, Lebensalter, vollendetes Alter, Alter in Jahren, erreichtes Alter, âge atteint, âge révolu, "
+    "single year ages, five year age groups, ten year age groups, age groups, age band, age interval, age class, "
+    "Altersgruppe, Altersgruppen, Altersklasse, groupe d'âge, groupe d'âges, tranche d'âge, classe d'âge, age from, "
+    "Alter von",
+    "last_age": "age to, Alter bis",
+    "age_width": "",
+    "entry_age": RECORD_ROLES["entry_age"] + ", select age, age at selection",
+    "year": "calendar year, Jahr, Kalenderjahr, Beobachtungsjahr, Berichtsjahr, Stichtag, année, année civile, "
+    "observation year",
     "birth_year": "year of birth, yob, cohort, Geburtsjahr, Jahrgang, Geburtsjahrgang, Kohorte, année de naissance, "
     "génération",
-    "policy_year": "Versicherungsjahr, Vertragsjahr, année d'assurance",
+    "policy_year": f"Versicherungsjahr, Vertragsjahr, année d'assurance, {_DURATIONS}",
     "exposure": "exposures, exposure to risk, exposed to risk, central exposure, person years, life years, ec, Ext, "
-    "Bestand, Exposition, Risikojahre, Verweildauer, Personenjahre, Lebende unter Risiko, exposition au risque",
+    "Bestand, Exposition, Risikojahre, Verweildauer, Personenjahre, Lebende unter Risiko, exposition au risque, "
+    "policies exposed, lives exposed, exposure count, exposure by count",
     "initial_exposure": "initial exposed to risk, exposition initiale",
     "deaths": "death, death count, number of deaths, actual deaths, Dxt, Tote, Todesfälle, Sterbefälle, Gestorbene, "
-    "Verstorbene, Anzahl Tote, Anzahl Todesfälle, décès, nombre de décès, morts",
+    "Verstorbene, Anzahl Tote, Anzahl Todesfälle, décès, nombre de décès, morts, "
+    "claim count, number of claims, death claim count, deaths by count",
+    "amount_exposure": "amount exposed, amounts exposed, exposure amount, exposure by amount",
+    "amount_deaths": "death claim amount, claim amount, death amount, deaths by amount",
     "lives": "Lebende, Personen, Anzahl Personen, effectif, effectifs",
     "population": "pop, population size, Bevölkerung, Bevölkerungsstand, Einwohner",
     "q": "qx, qy, qxt, probability of death, death probability, Sterbewahrscheinlichkeit, "
@@ -57,17 +73,30 @@ TABLE_ROLES = {
     "F": "Fx, Fy, trend, Trendfunktion, Trendfaktor",
     "shift": "age shift, Altersverschiebung, décalage d'âge",
     "margin": "",
-    "open_age": "",
+    "open_age": "open interval",
 }
 
-RATES = ("q", "m", "F", "margin")
+#: Figures that stand in for q or F, with their headers. They count only in a table that has no other figures.
+STAND_INS = {
+    "survivors": "lx, ly, number surviving, number of survivors, Überlebende, survivants",
+    "improvement": "improvements, improvement rate, mortality improvement, Sterblichkeitsverbesserung, amélioration",
+    "change": "",
+}
+RATES = ("q", "m", "F", "margin", "improvement", "change")
 #: Figures that a life table computes from q. Its deaths and survivors are no observations.
 LIFE_TABLE_SYMBOLS = frozenset({"lx", "dx", "px", "tx", "ex", "ax"})
 MISSING = frozenset({"", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", ":", "na", "n/a", "null", "\\n"})
+#: What statistical offices print in the place of a figure.
+WITHHELD = frozenset({"not applicable", "not available", "suppressed", "unreliable"})
 
+_OF_WHOM = (
+    r"(?![\d.,' ]?\d)(?: (?:survivants|habitants|personnes|einwohner|lebende|personen|lives|persons|population))?"
+)
 _UNITS = {
+    "per_100000": rf"(?:per|je|pro|pour|[*x])[ _]?100[ .,'\xa0\u202f]?000{_OF_WHOM}|100[ .,]?000[ _*x\u00b7]*(?=q)",
+    "per_10000": rf"(?:per|je|pro|pour|[*x])[ _]?10[ .,'\xa0\u202f]?000{_OF_WHOM}",
     "per_mille": r"\u2030|%o\b|o/oo|(?:per|pro|pour)[ _-]?mille?(?![a-z])"
-    r"|(?:per|je|pro|pour|[*x])[ _]?1[ .,']?000(?![\d.,' ]?\d)|(?<![\d.])1[ .,]?000[ _*x\u00b7]*(?=q)",
+    rf"|(?:per|je|pro|pour|[*x])[ _]?1[ .,']?000{_OF_WHOM}|(?<![\d.])1[ .,]?000[ _*x\u00b7]*(?=q)",
     "per_cent": r"%|per[ _-]?cent(?![a-z])|prozent|pour[ _-]?cent|(?:per|je|pro|pour)[ _]?100(?![\d.,' ]?\d)",
 }
 _UMLAUTS = (
@@ -94,10 +123,13 @@ def _index(words: Mapping[str, str]) -> dict[str, str]:
 
 RECORD_WORDS = _index(RECORD_ROLES)
 TABLE_WORDS = _index(TABLE_ROLES)
+STAND_IN_WORDS = _index(STAND_INS)
 SEX_WORDS = _index(
     {
-        "m": "h, male, males, man, men, männlich, männliches, männl, Mann, Männer, Herr, homme, hommes, masculin",
-        "f": "w, female, females, woman, women, weiblich, weibliches, weibl, Frau, Frauen, femme, femmes, féminin",
+        "m": "h, male, males, man, men, männlich, männliches, männl, Mann, Männer, Herr, homme, hommes, masculin, "
+        "sexe masculin",
+        "f": "w, female, females, woman, women, weiblich, weibliches, weibl, Frau, Frauen, femme, femmes, féminin, "
+        "sexe féminin",
         "u": "d, unisex, unisexe, unknown, unbekannt, divers, inconnu",
     }
 )
@@ -144,6 +176,10 @@ def role_of(header: str) -> str | None:
     outside = TABLE_WORDS.get(fold(parts[1]))
     plain = fold(parts[2]) in ("x", "anzahl", "number", "jahre", "years", "ans", "central", "initial")
     return outside if plain or outside == TABLE_WORDS.get(fold(parts[2])) else None
+
+
+def is_duration(header: str) -> bool:
+    return fold(header) in _spellings(_DURATIONS)
 
 
 def measure_in(text: str) -> str | None:

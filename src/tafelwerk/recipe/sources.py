@@ -14,7 +14,8 @@ from pydantic import BaseModel, Field
 
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import PolicyOptions
-from tafelwerk.readers.options import ReadOptions, Sex
+from tafelwerk.readers.options import Sex
+from tafelwerk.readers.table_options import TableOptions
 from tafelwerk.recipe.validation import validate
 from tafelwerk.tables import KINDS
 from tafelwerk.toolkit.parameters import Where
@@ -40,15 +41,16 @@ class SourceKeys(BaseModel):
     publish: bool = Field(False, description="Write the table into the release.")
 
 
-class TableSource(ReadOptions, SourceKeys):
+class TableSource(TableOptions, SourceKeys):
     """A source of aggregated figures."""
 
     reference: str | dict[Sex, str] | None = Field(
         None, description="A reference table by name, or one per sex, in place of a file. `kind` may then be left out."
     )
     where: Where = Field({}, description="Keep only rows with this value, these texts or this range of numbers.")
-    keys: list[str] = Field([], description="Further columns that tell rows apart, such as `company`.")
-    exposure: Literal["central", "initial"] | None = Field(None, description="Which exposure the file holds.")
+    keys: list[str] = Field(
+        [], description="Further columns to keep, such as `company`. Experience is summed over the rest."
+    )
     missing_ages: Literal["fail", "unobserved"] = Field(
         "fail", description="Whether an age without a row in experience is an error, or means that nobody was observed."
     )

@@ -196,7 +196,7 @@ def test_xtbml_of_other_shapes(tmp_path):
         (two, "1: Employees; 2: Retirees"),
         (xtbml((["Age"], {40: 0.02}), content="Claim Incidence"), "no mortality data by age"),
         (xtbml((["Duration"], {1: 0.02})), "no mortality data by age"),
-        (xtbml((["Age"], {0: 1, 1: 0.99})), "counts survivors"),
+        (xtbml((["Age"], {0: 1, 1: 1.01})), "survivors cannot rise"),
         (xtbml((["Age"], {0: "0,5"})), "line 4, column 'Y': '0,5' is no number"),
         (xtbml((["Age"], {0: 0.5})).replace(">0</Scal", ">3</Scal"), "scaling factor"),
     ]:

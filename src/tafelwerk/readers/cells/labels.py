@@ -1,6 +1,8 @@
 """Ages and years as tables label them: 110+, unter 1 Jahr, Y40, 1998/00, 31.12.2020."""
 
+import itertools
 import re
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from tafelwerk.readers.files.grid import Cell, text_of
@@ -11,13 +13,22 @@ _YEARS = r"(?:\s*-?\s*(?:j(?:ä|ae|.)?hrige?r?|jahren?|jahr|j\.?|years?(?: old)?
 _SINGLE = re.compile(rf"(?:y|alter |age )?([0-9]{{1,3}})(?:[.,]0+)?{_YEARS}")
 _INFANT = re.compile(rf"y_lt1|(?:unter|under|less than|moins d'|moins de|<)\s*(?:1|un|one){_YEARS}")
 _OPEN = re.compile(
-    rf"([0-9]{{1,3}}){_YEARS}\s*(?:\+|(?:und|u\.|oder|and|or|&|et|ou)\s*(?:mehr|.{{0,2}}lter|over|older|more|above|plus))"
+    rf"([0-9]{{1,3}}){_YEARS}\s*(?:\+|(?:und|u\.|oder|and|or|&|et|ou)\s*(?:mehr|.{{0,2}}lter|over|older|more|above|plus|\+))"
     rf"{_YEARS}|(?:>=|\u2265|ab |y_ge)\s*([0-9]{{1,3}}){_YEARS}"
 )
 _BAND = re.compile(
-    rf"y?([0-9]{{1,3}})\s*(?:-|\u2013|bis|to|à)\s*(unter |under )?([0-9]{{1,3}}){_YEARS}"
-    rf"|(?:y_lt|unter |under |<)[0-9]+{_YEARS}"
+    rf"(?:y|de |von |from |ages? |alter )?([0-9]{{1,3}}){_YEARS}\s*(?:-|\u2013|bis|to|à)\s*(unter |under |<\s*)?"
+    rf"([0-9]{{1,3}}){_YEARS}"
 )
+_INTERVAL = re.compile(r"\[([0-9]{1,3})\s*[,;-]\s*([0-9]{1,3})([)[\]])")
+_BELOW = re.compile(rf"(?:y_lt|unter |under |less than |moins de |<|(<=|\u2264|bis |up to ))\s*([0-9]{{1,3}}){_YEARS}")
+_POLICY_YEAR = re.compile(
+    r"(?:(?:q ?x?[ _]*)?(?:durations?|dur\.?|(?:policy[ _])?years?|versicherungsjahr|vj|jahr|dauer|durée|année)[ _]*)?"
+    r"([0-9]{1,3})(?:[.,]0+)?(?:\s*\+| (?:and|or) (?:over|more|later))?"
+)
+_ULTIMATE = re.compile(r"ult\.?|ultimate|ultime|schlusstafel")
+#: q[x], q[x]+1 and q[x-1]+1, then qx+2 for the ultimate rates.
+_SELECT_SYMBOL = re.compile(r"q(?:\[x(?:-[0-9]+)?\]|x)(?:\+([0-9]+))?")
 YEAR = r"(?:1[5-9]|2[0-3])[0-9]{2}"
 PERIOD = rf"({YEAR})(?:\s?[-/\u2013]\s?({YEAR}|[0-9]{{2}}))?"
 _DAYS: dict[tuple[int, int], Counted] = {
@@ -59,7 +70,44 @@ def age_of(cell: Cell) -> Age | None:
 
 def is_band(cell: Cell) -> bool:
     """Whether the label is a group of several ages, such as 20-24."""
-    return bool(_BAND.fullmatch(text_of(cell).lower())) and age_of(cell) is None
+    return band_of(cell) is not None
+
+
+def band_of(cell: Cell) -> tuple[int, int] | None:
+    """A group's first age, and its last as far as the label alone tells."""
+    if age_of(cell):
+        return None
+    text = text_of(cell).lower()
+    if match := _BAND.fullmatch(text):
+        return int(match[1]), int(match[3]) - bool(match[2])
+    if match := _INTERVAL.fullmatch(text):
+        return int(match[1]), int(match[2]) - (match[3] != "]")
+    if match := _BELOW.fullmatch(text):
+        return 0, int(match[2]) - (not match[1])
+    return None
+
+
+def widths_of(bands: Iterable[tuple[int, int]]) -> dict[tuple[int, int], int]:
+    """How many ages each group holds. The second number is among them in 20-24, 25-29, but not in 20-25, 25-30."""
+    ordered = sorted(set(bands))
+    meeting = [last == first for (_, last), (first, _) in itertools.pairwise(ordered)]
+    beyond = 2 * sum(meeting) > len(meeting)
+    widths = {(first, last): last - first + (not beyond or first == last) for first, last in ordered}
+    if (0, 1) in widths and any(first == 1 for first, _ in ordered):
+        widths[0, 1] = 1
+    return widths
+
+
+def policy_year_of(cell: Cell) -> int | None:
+    """The number in 3, 6+, Duration 0 or q[x]+1."""
+    text = text_of(cell).lower()
+    if match := _SELECT_SYMBOL.fullmatch(re.sub(r"[ _(){}]", "", text)):
+        return int(match[1] or 0)
+    return int(match[1]) if (match := _POLICY_YEAR.fullmatch(text)) else None
+
+
+def is_ultimate(cell: Cell) -> bool:
+    return bool(_ULTIMATE.fullmatch(text_of(cell).lower()))
 
 
 def year_of(cell: Cell) -> Year | None:

@@ -13,7 +13,7 @@ from tafelwerk.readers.options import setting
 GROUPING = " '\u2019\xa0\u202f\u2009"
 OTHER = {".": ",", ",": "."}
 MARK_NAMES = {".": "point", ",": "comma"}
-POWERS = {"per_mille": -3, "per_cent": -2, "plain": 0}
+POWERS = {"per_mille": -3, "per_cent": -2, "per_10000": -4, "per_100000": -5, "plain": 0}
 _SIGNS = {"\u2030": -3, "%": -2}
 
 

@@ -7,7 +7,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Literal, cast
@@ -46,6 +46,8 @@ class File:
     name: str
     options: ReadOptions
     notes: list[str] = field(default_factory=list)
+    #: Headers that a recipe uses as they are.
+    kept: Collection[str] = ()
     format: Format = field(init=False, default="text")
     packing: Literal["gzip", "zip"] | None = field(init=False, default=None)
 

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import polars as pl
+
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.files.file import MAX_CELLS, MAX_COLUMNS, MAX_LINE, MAX_TABLE_BYTES, File
 from tafelwerk.readers.options import NAMED_DELIMITERS, ReadOptions, setting
@@ -22,6 +24,8 @@ HEAD_ROWS = 200
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _FIGURE = re.compile(r"[-+]?[.,]?\d[\d.,'/: -]*(?:[eE][-+]?\d+)?\+?")
 _YEAR_LABEL = re.compile(r"(?:\d\d?[./]\d\d?[./])?(?:1[5-9]|2[0-3])\d\d(?: ?[-/] ?\d{2,4}|-\d\d-\d\d(?: 00:00:00)?)?")
+#: Stands in a workbook's cell whose formula was never calculated.
+UNCALCULATED = "#UNCALCULATED"
 PADDING = " \t\n\r\x00\x1a\xa0\u2009\u202f\u200b\u3000\ufeff"
 
 
@@ -35,6 +39,8 @@ class Grid:
     delimiter: str = ""
     #: Whether the workbook shows some numbers as percentages, which it stores as fractions.
     percent_cells: bool = False
+    #: The rows of a large file that follow `rows`, one a line.
+    bulk: pl.DataFrame | None = None
 
     def at(self, line: int) -> str:
         return f"{self.place}, {'line' if self.delimiter else 'row'} {line}"
@@ -52,7 +58,7 @@ def filled(cells: Sequence[Cell]) -> list[Cell]:
 
 def is_figure(cell: Cell) -> bool:
     """Whether a cell looks like a number or a date."""
-    return not isinstance(cell, str) or bool(_FIGURE.fullmatch(cell))
+    return not isinstance(cell, str) or bool(_FIGURE.fullmatch(cell)) or cell == UNCALCULATED
 
 
 def listing(lines: Sequence[int]) -> str:
@@ -194,7 +200,11 @@ def find_header_row(grid: Grid, options: ReadOptions) -> int:
     for position, cells in enumerate(head):
         content = filled(cells)
         known, wide = _known(content, options), len(content) >= usual
-        if known < 2 and _holds_data(content):
+        # A matrix leaves its corner blank, and so does R above its row names.
+        years = len(content) > 1 and all(_YEAR_LABEL.fullmatch(text_of(cell)) for cell in content)
+        if cells[0] == "" and not known and len(content) == usual - 1 and (years or not _holds_data(content)):
+            ranks[position] = (False, 0, False, position if years else -position)
+        elif known < 2 and _holds_data(content):
             if 2 * len(content) > usual and any(rank[0] and rank[1] for rank in ranks.values()):
                 break
         elif (known or (wide and not all(map(is_figure, content)))) and cells not in head[:position]:

@@ -1,6 +1,8 @@
 """The sheets of an xlsx, xls or ods workbook, as grids."""
 
 import contextlib
+import functools
+import io
 import re
 import subprocess
 import sys
@@ -10,11 +12,12 @@ from xml.parsers import expat
 
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.readers.files.file import CHUNK, MAX_CELLS, MAX_COLUMNS, MAX_WORKBOOK_BYTES, File
-from tafelwerk.readers.files.grid import PADDING, Cell, Grid, Row
+from tafelwerk.readers.files.grid import PADDING, UNCALCULATED, Cell, Grid, Row
 from tafelwerk.readers.vocabulary import SEX_WORDS, fold, words
 
 _XLS_SECONDS = 120
 _XLSX_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r=["']([A-Za-z]+)(\d+)["'][^<>]*(?<!/)>""")
+_FORMULA = re.compile(rb'<c (r="\w+")([^<>]*)><f\b(?:[^<>]*/>|[^<>]*>[^<]*</f>)(?:<v>([^<]*)</v>|<v ?/>)?</c>')
 _ODS_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell|)(\s[^<>]*)?/?>")
 _ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
 _PERCENT = re.compile(rb'<xf [^<>]*numFmtId="(?:9|10)"|formatCode="[^"&\\]*%|value-type="percentage"')
@@ -29,11 +32,14 @@ class Workbook:
         self.file = file
         self.percent_cells = False
         self.counts_from_1904 = False
+        self._recalculates = False
+        self._with_formulas: set[str] = set()
         if file.path.stat().st_size > MAX_WORKBOOK_BYTES:
             raise TafelwerkError(f"{file.name} is above the limit of {MAX_WORKBOOK_BYTES // 10**6} MB. Save it as CSV.")
         content = file.path.read_bytes()
         if content.startswith(b"PK"):
             self._inspect()
+            content = self._marking_uncalculated(content)
         else:
             self._try_apart(content)
         with self._reading():
@@ -95,10 +101,29 @@ class Workbook:
                     self.percent_cells |= bool(_PERCENT.search(used))
                 if member == "xl/workbook.xml":
                     self.counts_from_1904 |= bool(re.search(rb'date1904="(1|true)"', piece))
+                    self._recalculates |= bool(re.search(rb'fullCalcOnLoad="(1|true)"', piece))
+                if member.startswith("xl/worksheets/") and b"</f>" in piece:
+                    self._with_formulas.add(member)
                 end = piece.rfind(b">") + 1 or len(piece)
                 rest = piece[end:]
                 yield piece[:end]
         checker.Parse(b"", True)
+
+    def _marking_uncalculated(self, content: bytes) -> bytes:
+        """Programs that write formulas store no result, or 0 for all and a request to calculate them on opening."""
+        marked: dict[str, bytes] = {}
+        with self._reading(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+            for member in self._with_formulas:
+                sheet = archive.read(member)
+                zeros = self._recalculates and all(cell[3] in (None, b"", b"0") for cell in _FORMULA.finditer(sheet))
+                if (changed := _FORMULA.sub(functools.partial(_marked, zeros=zeros), sheet)) != sheet:
+                    marked[member] = changed
+            if not marked:
+                return content
+            with zipfile.ZipFile(copy := io.BytesIO(), "w") as target:
+                for member in archive.namelist():
+                    target.writestr(member, marked.get(member) or archive.read(member))
+        return copy.getvalue()
 
     def _check_extent(self, rows: int, columns: int) -> None:
         if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
@@ -137,6 +162,13 @@ class Workbook:
             (line, cells) for line, cells in enumerate(zip(*columns, strict=True), 1) if cells.count("") < len(cells)
         ]
         return Grid(f"{self.file.name}, sheet '{sheet}'", content, sheet=sheet, percent_cells=self.percent_cells)
+
+
+def _marked(formula: re.Match[bytes], zeros: bool) -> bytes:
+    # A formula may well give an empty text.
+    if b't="str"' in formula[2] or (formula[3] and not zeros):
+        return formula[0]
+    return b'<c %s t="inlineStr"><is><t>%s</t></is></c>' % (formula[1], UNCALCULATED.encode())
 
 
 def without_sex(sheet: str) -> str:

@@ -166,7 +166,7 @@ def _block(grid: Grid, file: File, figures: list[_Figure], names: dict[int, str]
         line = next(figure.line for figure in figures if figure.labels[where["age"]] == stray[0])
         raise TafelwerkError(f"{grid.at(line)}: {quoted(stray[0])} is no age. Download the table again.")
     if len(single) < sum(map(labels.is_band, ages)):
-        raise no_ages(grid.place, "It has groups of ages only. Download it with single years of age (Altersjahre).")
+        single |= set(filter(labels.is_band, ages))
     if skipped := [label for label in ages if label not in single]:
         file.note(f"Left out the rows for {', '.join(map(repr, skipped[:6]))}.")
     measures = {label: _measure(label) for label in (levels[by_measure] if by_measure is not None else ())}

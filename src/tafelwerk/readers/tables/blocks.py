@@ -7,9 +7,12 @@ from typing import Any
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.readers.files.bulk import Packed
 from tafelwerk.readers.files.grid import Cell, Grid
 
-KEYS = ("sex", "birth_year", "policy_year", "age", "year")
+KEYS = ("sex", "birth_year", "policy_year", "age", "year", "entry_age")
+#: The figures of a population series.
+SERIES = ("q", "m", "deaths", "exposure", "population")
 #: The name of figures whose header says only whose they are, such as `Female` or `2020`.
 UNNAMED = "value"
 
@@ -29,6 +32,22 @@ class Column:
     lines: Sequence[int] | None = None
     #: The column as a Parquet file types it.
     stored: pl.Series | None = None
+    #: What the user would call it in `columns`, once it has a role.
+    called: str | None = None
+
+    def distinct(self) -> list[Cell]:
+        return self.cells.distinct() if isinstance(self.cells, Packed) else list(dict.fromkeys(self.cells))
+
+    def texts(self) -> list[str]:
+        """Enough of its texts to show each way in which they are written."""
+        cells = self.cells.samples() if isinstance(self.cells, Packed) else self.distinct()
+        return [cell for cell in cells if isinstance(cell, str)]
+
+    def mapped(self, name: str, values: dict[Cell, Any], dtype: type[pl.DataType]) -> pl.Series:
+        """The value of each cell."""
+        if isinstance(self.cells, Packed):
+            return self.cells.mapped(values, dtype).alias(name)
+        return pl.Series(name, [values[cell] for cell in self.cells], dtype)
 
 
 @dataclass
@@ -46,6 +65,13 @@ class Block:
     meta: dict[str, Any] = field(default_factory=dict)
     #: The decimal mark, where the format fixes it.
     decimal: str | None = None
+    #: `attained`, where the format's reader has settled the ages and the policy years.
+    age_axis: str | None = None
+
+    @property
+    def meant(self) -> dict[str, str]:
+        """The roles that its columns were given, each with the name that `columns` would take."""
+        return {column.name: column.called for column in self.columns if column.called}
 
 
 class Cube:

@@ -4,8 +4,11 @@ import collections
 import re
 from collections.abc import Sequence
 
+import polars as pl
+
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.cells import labels
+from tafelwerk.readers.files.bulk import Packed
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import (
     Cell,
@@ -21,6 +24,10 @@ from tafelwerk.readers.files.grid import (
 from tafelwerk.readers.tables.blocks import KEYS, Block, Column
 from tafelwerk.readers.tables.roles import name_columns
 from tafelwerk.readers.vocabulary import SEX_WORDS, fold, is_missing, is_total, role_of, sex_in, sex_of, split_unit
+
+
+class IrregularError(Exception):
+    """The bulk of a large file has rows that are no data, so it must be read row by row."""
 
 
 def read_block(grid: Grid, file: File, kind: str | None) -> Block:
@@ -48,9 +55,23 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
         units[i] = units[i] or next((row[i] for row in reversed(upper) if split_unit(row[i])[1]), "")
         # A header merged over several rows stands in the top one.
         names[i] = name or next((row[i] for row in upper if role_of(row[i]) in KEYS), "")
+    _join_broken_headers(names, [cells for line, cells in above if line == header_line - 1], below)
+    across = list(filter(None, names[1:]))
+    # In a matrix by years, the corner may say anything or nothing.
+    matrix = len(across) > 1 and all(map(labels.year_of, across)) and kind != "values"
+    named = _roles(names, file)[0] or {"age", "birth_year"} & {*file.options.columns}
+    if matrix and not named and _are_ages([cells[0] for _, cells in body[:5]]):
+        file.note("Read the first column as ages.")
+        names[0] = "age"
 
     body = _body(grid, body, names, header, file)
-    cells_by_column = list(zip(*([*cells, *[""] * width][:width] for _, cells in body), strict=True))
+    lines = [line for line, _ in body]
+    cells_by_column: list[Sequence[Cell]] = list(zip(*([*c, *[""] * width][:width] for _, c in body), strict=True))
+    if grid.bulk is not None:
+        if grid.bulk.width != width or lines[-1] != grid.rows[-1][0]:
+            raise IrregularError
+        cells_by_column = _with_bulk(cells_by_column, grid.bulk, _roles(names, file))
+        lines += range(lines[-1] + 1, lines[-1] + 1 + grid.bulk.height)
     used = [i for i, cells in enumerate(cells_by_column) if names[i] or not all(map(is_missing, cells))]
     columns = [
         Column(
@@ -63,12 +84,36 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
     ]
     groups = [[row[i] for i in used] for row in map(_rightwards, upper)]
     titles = [" ".join(map(text_of, filled(cells))) for _, cells in above]
-    block = Block(
-        grid, name_columns(columns, groups, file, grid.place, kind), [line for line, _ in body], titles=titles
-    )
+    block = Block(grid, name_columns(columns, groups, file, grid.place, kind), lines, titles=titles)
     if kind != "values":
         _sex_from_title(block)
     return block
+
+
+def _are_ages(cells: Sequence[Cell]) -> bool:
+    return len(set(cells)) > 1 and all(labels.age_of(cell) or labels.is_band(cell) for cell in cells)
+
+
+def _join_broken_headers(names: list[str], above: Sequence[Sequence[Cell]], below: Sequence[Row]) -> None:
+    """`Birth` above `Year` is no calendar year, and `Issue` above `Age` no attained age."""
+    for i, name in enumerate(names):
+        joined = [f"{text_of(cells[i])} {name}" for cells in above if i < len(cells)]
+        joined += [f"{name} {text_of(cells[i])}" for _, cells in below[:1] if i < len(cells)]
+        if name and (key := next((text for text in joined if role_of(text) in set(KEYS) - {role_of(name)}), None)):
+            names[i] = key
+
+
+def _with_bulk(
+    first: Sequence[Sequence[Cell]], bulk: pl.DataFrame, roles: Sequence[str | None]
+) -> list[Sequence[Cell]]:
+    columns = [
+        Packed(pl.concat([pl.Series(cells, dtype=pl.String), rest])) for cells, rest in zip(first, bulk, strict=True)
+    ]
+    ages = [column for column, role in zip(columns, roles, strict=True) if role in ("age", "entry_age")]
+    # Totals, footers and repeated headers have no age.
+    if not ages or not all(labels.age_of(cell) or labels.is_band(cell) for cell in ages[0].distinct()):
+        raise IrregularError
+    return list(columns)
 
 
 def _texts(cells: Sequence[Cell], width: int) -> list[str]:
@@ -100,7 +145,7 @@ def _roles(names: Sequence[str], file: File) -> list[str | None]:
 def _lower_headers(body: Sequence[Row], roles: Sequence[str | None], file: File) -> list[Row]:
     """The rows right below the header that cannot be data, since they give no age and no sex."""
     rows = []
-    for row in body[:3] if {"age", "birth_year"} & set(roles) else ():
+    for row in body[:3] if {"age", "birth_year", "entry_age"} & set(roles) else ():
         content = filled(row[1])
         years = len(content) > 1 and row[1][0] == "" and all(labels.year_of(cell) for cell in content)
         if not years and any(is_figure(cell) or labels.age_of(cell) or labels.is_band(cell) for cell in content):
@@ -114,7 +159,9 @@ def _lower_headers(body: Sequence[Row], roles: Sequence[str | None], file: File)
 
 
 def _body(grid: Grid, rows: Sequence[Row], names: Sequence[str], header: Sequence[Cell], file: File) -> list[Row]:
-    ages = [i for i, role in enumerate(_roles(names, file)) if role in ("age", "birth_year")]
+    roles = _roles(names, file)
+    ages = [i for i, role in enumerate(roles) if role in ("age", "birth_year")]
+    ages = ages or [i for i, role in enumerate(roles) if role == "entry_age"]
     end = len(rows)
     while end and _is_footer(rows[end - 1][1], ages, len(filled(header))):
         end -= 1
@@ -143,7 +190,7 @@ def _is_total(cells: Sequence[Cell], ages: Sequence[int]) -> bool:
     if not ages:
         return is_total(cells[0])
     age = cells[ages[0]] if ages[0] < len(cells) else ""
-    return not (is_figure(age) or labels.age_of(age)) and any(map(is_total, cells))
+    return not (is_figure(age) or labels.age_of(age) or labels.is_band(age)) and any(map(is_total, cells))
 
 
 def _is_footer(cells: Sequence[Cell], ages: Sequence[int], width: int) -> bool:

@@ -2,41 +2,65 @@
 
 import collections
 import difflib
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.readers.cells import labels, numbers
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import text_of
-from tafelwerk.readers.tables.blocks import KEYS, Column
-from tafelwerk.readers.tables.wide import spread_out
-from tafelwerk.readers.vocabulary import TABLE_ROLES, choose, find_header, fold, mapped_roles, role_of, split_unit
+from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Column
+from tafelwerk.readers.tables.wide import by_policy_year, spread_out
+from tafelwerk.readers.vocabulary import (
+    RATES,
+    SEX_WORDS,
+    STAND_IN_WORDS,
+    STAND_INS,
+    TABLE_ROLES,
+    choose,
+    find_header,
+    fold,
+    is_duration,
+    is_missing,
+    mapped_roles,
+    role_of,
+    sex_in,
+    split_unit,
+)
 from tafelwerk.tables import MEASURES
+
+_FLAGS = {"1": True, "true": True, "wahr": True, "yes": True, "ja": True}
+_FLAGS |= {"0": False, "false": False, "falsch": False, "no": False, "nein": False}
 
 
 def name_columns(
     columns: list[Column], upper: Sequence[Sequence[str]], file: File, place: str, kind: str | None
 ) -> list[Column]:
-    """Give each column its role, and in a wide layout the sex, year or age that it stands for.
+    """Give each column its role, and in a wide layout the sex, year, age or policy year that it stands for.
 
     `upper` are the rows above the header, nearest last, with a cell for each column.
     """
     given = file.options.columns
     for column in columns:
         column.unit = split_unit(column.header)[1] or column.unit
-    headers = [column.header for column in columns]
+    if kind != "values":
+        _flags_as_sex(columns, file)
+    headers = [column.name for column in columns]
+    plain = _only_look_like_roles(columns, file, kind)
     keyed = {i: role for role, header in given.items() if role in KEYS for i in find_header(header, headers)}
     for i, header in enumerate(headers):
-        if (role := role_of(header)) in KEYS and role not in given:
+        if (role := role_of(header)) in KEYS and role not in given and header not in plain:
             keyed.setdefault(i, role)
-    if "age" not in keyed.values():
-        keyed.update({i: "age" for i, header in enumerate(headers) if header.lower() in ("x", "y", "x/y")})
+    if not {"age", "entry_age"} & set(keyed.values()):
+        keyed.update({i: "age" for i, header in enumerate(headers) if header.lower() in ("x", "y", "x/y", "[x]")})
 
     if kind != "values":
         free = [i for i in range(len(columns)) if i not in keyed]
-        spread = spread_out(
-            [columns[i] for i in free], [[row[i] for i in free] for row in upper], set(keyed.values()), file
-        )
+        present = {"age" if role == "entry_age" else role for role in keyed.values()}
+        if "age" in present and "policy_year" not in present:
+            by_policy_year(columns, keyed, file, kind)
+        spread = spread_out([columns[i] for i in free], [[row[i] for i in free] for row in upper], present, file)
         names = [column.name for column in spread]
         # Columns that the user names by their full headers, such as q_male, are read without their neighbours.
         alone = {i for header in given.values() if not find_header(header, names) for i in find_header(header, headers)}
@@ -45,30 +69,95 @@ def name_columns(
                 columns[i] = column
             elif i in alone:
                 columns[i].fixed, columns[i].unit = column.fixed, column.unit
-    return _assign(_without_copies(columns, keyed), file, place, kind)
+    return _assign(_without_copies(columns, keyed, file), plain, file, place, kind)
 
 
-def _without_copies(columns: list[Column], keyed: dict[int, str]) -> list[Column]:
-    """Printed tables repeat the ages beside each part."""
+def _flags_as_sex(columns: list[Column], file: File) -> None:
+    """A column `male` of ones and zeros says whose the row is, and holds no figures of men."""
+    named = {
+        i: SEX_WORDS.get(word) for i, c in enumerate(columns) if len(word := fold(c.header).removeprefix("is")) > 2
+    }
+    sexes = {i: sex for i, sex in named.items() if sex in ("m", "f")}
+    mapped = [find_header(header, [columns[i].header for i in sexes]) for header in file.options.columns.values()]
+    if not sexes or len(columns) < len(sexes) + 2 or any(mapped) or any(role_of(c.header) == "sex" for c in columns):
+        return
+    found = []
+    for i, sex in sexes.items():
+        flags = {cell: _FLAGS.get(text_of(cell).lower()) for cell in columns[i].distinct() if not is_missing(cell)}
+        if not flags or None in flags.values():
+            return
+        found.append(
+            [{True: sex, False: "mf".replace(sex, ""), None: ""}[flags.get(cell)] for cell in columns[i].cells]
+        )
+    if all(cells == found[0] for cells in found):
+        file.note(f"Read '{columns[min(sexes)].header}' as yes or no to that sex.")
+        for i in sexes:
+            columns[i] = Column(columns[i].header, found[0], "sex")
+
+
+def _only_look_like_roles(columns: Sequence[Column], file: File, kind: str | None) -> set[str]:
+    """The headers that stay further columns, though their words name a role."""
+    roles = {column.name: role_of(column.name) for column in columns}
+    select = kind in (None, "experience", "select", "period")
+    attained = "age" in file.options.columns or "age" in roles.values() or "x" in roles
+    wide = sum(labels.policy_year_of(header) is not None for header in roles) > 1
+    plain = set()
+    for column in columns:
+        header, role = column.name, roles[column.name]
+        named = header in file.kept and header != role
+        if role == "entry_age":
+            stays = not select or (attained and not wide) or "entry_age" in file.options.columns
+        elif is_duration(header):
+            cells = (cell for cell in column.distinct() if not is_missing(cell) and not labels.is_ultimate(cell))
+            other = list(roles.values()).count("policy_year") > 1
+            stays = not select or other or (named and attained) or None in map(labels.policy_year_of, cells)
+        else:
+            stays = (named and role in ("year", *MEASURES)) or (role == "m" and _is_commutation(column, list(roles)))
+        plain |= {header} if stays else set()
+    return plain
+
+
+def _is_commutation(column: Column, headers: Sequence[str]) -> bool:
+    """M(x) beside D(x) or N(x), or beside survivors and in their size, is a discounted sum of deaths."""
+    symbols = {re.sub(r"[\W_]", "", header) for header in headers}
+    first = numbers.parse(text_of(column.cells[0]).replace(",", "."), ".")
+    large = "lx" in symbols and not column.unit and (first is None or first > 1)
+    return column.name.startswith("M") and len(fold(column.name)) == 2 and (large or bool({"Nx", "Cx"} & symbols))
+
+
+def _without_copies(columns: list[Column], keyed: dict[int, str], file: File) -> list[Column]:
+    """Printed tables repeat the ages beside each part, and a sheet may have a calculation of its own to the right."""
+    mapped = {fold(header) for header in file.options.columns.values()}
+    used = [
+        i
+        for i, c in enumerate(columns)
+        if i not in keyed and (role_of(c.name) or c.name == UNNAMED or sex_in(c.header) or fold(c.name) in mapped)
+    ]
     kept: list[Column] = []
     first: dict[str, Column] = {}
     for i, column in enumerate(columns):
         original = first.setdefault(keyed[i], column) if i in keyed else column
         if original is not column and list(map(text_of, original.cells)) == list(map(text_of, column.cells)):
             continue
+        if original is not column and used and i > used[-1] and fold(original.header) == fold(column.header):
+            file.note(f"Left out a second column '{column.header}', which stands to the right of all figures.")
+            continue
+        if keyed.get(i) == "age" and "entry_age" in keyed.values() and any("policy_year" in c.fixed for c in columns):
+            file.note(f"Left out the column '{column.header}', since the ages follow from those at entry.")
+            continue
         kept.append(column)
     return kept
 
 
-def _assign(columns: list[Column], file: File, place: str, kind: str | None) -> list[Column]:
+def _assign(columns: list[Column], plain: set[str], file: File, place: str, kind: str | None) -> list[Column]:
     given = file.options.columns
     names = list(dict.fromkeys(column.name for column in columns))
-    roles = [*TABLE_ROLES, *MEASURES]
+    roles = [*TABLE_ROLES, *STAND_INS, *MEASURES]
     for wanted in given:
         if wanted not in roles and kind not in (None, "values") and difflib.get_close_matches(wanted, roles):
             raise TafelwerkError(f"{place}: a table has no role '{wanted}'. {nearest(wanted, roles)}")
     chosen = {role: names[i] for role, i in mapped_roles(given, names, place).items()}
-    free = [name for name in names if name not in chosen.values()]
+    free = [name for name in names if name not in chosen.values() and name not in plain]
     suits = collections.defaultdict(list)
     for name in free:
         if (role := role_of(name)) and (kind != "values" or role in KEYS or role == name):
@@ -90,15 +179,28 @@ def _assign(columns: list[Column], file: File, place: str, kind: str | None) -> 
         if not roles and column.name in chosen:
             file.note(f"Left out the column '{column.header}', since '{chosen[column.name]}' holds {column.name}.")
         else:
-            result.extend(replace(column, name=name) for name in roles or [column.name])
+            result.extend([replace(column, name=role, called=column.name) for role in roles] or [column])
     if renamed := [f"{role} = '{name}'" for role, name in chosen.items() if role != name]:
         file.note(f"Columns: {', '.join(renamed)}.")
     counts = collections.Counter((column.name, *column.fixed.items()) for column in result)
     for identity, count in counts.items():
         if count > 1:
             raise TafelwerkError(f"{place} has {count} columns for '{identity[0]}'. Rename or remove all but one.")
+    result = _without_other_parts(result, file)
     _check_parts(result, place)
     return result
+
+
+def _without_other_parts(columns: list[Column], file: File) -> list[Column]:
+    """Rates that stand outside the parts of a wide layout, or in some of them, are not the rates of the others."""
+    rates = [column for column in columns if column.called and column.name in (*RATES, "survivors")]
+    held = {tuple(column.fixed.items()) for column in columns if column.called and column.name not in KEYS}
+    others = [column for column in columns if column.fixed and tuple(column.fixed.items()) not in held]
+    if not rates or not others:
+        return columns
+    headers = ", ".join(dict.fromkeys(repr(column.header) for column in others[:8]))
+    file.note(f"Left out the columns {headers}, since '{rates[0].header}' does not go with them.")
+    return [column for column in columns if not any(column is other for other in others)]
 
 
 def _check_parts(columns: Sequence[Column], place: str) -> None:
@@ -127,6 +229,9 @@ def _add_symbols(suits: dict[str, list[str]], free: Sequence[str], mapped: set[s
     offer("age", "y")
     if kind == "values":
         return
+    dated = [spelling for spelling in folded.values() if re.fullmatch(rf"q[xy]{labels.YEAR}", spelling)]
+    if len(dated) == 1:
+        offer("q", *dated)
     if "lx" not in folded.values():
         if "deaths" in {*suits, *mapped} or {"d", "dx"} & set(folded.values()):
             offer("exposure", "e", "ex")
@@ -139,3 +244,9 @@ def _add_symbols(suits: dict[str, list[str]], free: Sequence[str], mapped: set[s
         if suits.get("lives") == suits.get("exposure"):
             suits.pop("exposure", None)
     offer("m", "m")
+    if not {"q", "m", "F", "exposure", "population", "lives", *STAND_INS} & {*mapped, *(r for r in suits if suits[r])}:
+        for name in free:
+            role = STAND_IN_WORDS.get(fold(split_unit(name)[0]))
+            kinds = ("period", "generation", "population") if role == "survivors" else ("trend",)
+            if role and role != "change" and kind in (None, *kinds):
+                suits[role].append(name)

@@ -3,15 +3,16 @@
 import polars as pl
 
 from tafelwerk.db import query
-from tafelwerk.errors import spans
+from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.tables.blocks import KEYS
 from tafelwerk.readers.tables.tidy import FIGURES, LINE, OLD_TERRITORY
 
 
-def complete(frame: pl.DataFrame, counted: str | None) -> tuple[pl.DataFrame, list[str]]:
+def complete(frame: pl.DataFrame, counted: str | None, initial: bool = False) -> tuple[pl.DataFrame, list[str]]:
     """The frame with exposure, m and q where they are missing and can be derived, and a note on each.
 
-    `counted` is the day of the population counts: year_start, mid_year or year_end.
+    `counted` is the day of the population counts: year_start, mid_year or year_end. `initial` says
+    that the exposure is.
     """
     notes = []
     counts = frame
@@ -23,6 +24,8 @@ def complete(frame: pl.DataFrame, counted: str | None) -> tuple[pl.DataFrame, li
     has = set(frame.columns)
     derive = []
     if "exposure" not in has and {"population", "year", "age"} <= has:
+        if counted and initial:
+            raise TafelwerkError("a mean population is central exposure. Leave out `exposure`.")
         if counted:
             derive.append("exposure")
         else:
@@ -56,12 +59,18 @@ def complete(frame: pl.DataFrame, counted: str | None) -> tuple[pl.DataFrame, li
         cell = [name for name in ("series", "year", "age", "open_age") if name in frames["figures"].columns]
         frames["counts"] = plain(counts).unique(cell, keep="first")
     open_age = "open_age" if "open_age" in has else "FALSE"
-    result = query("read/series", frames, derive=derive, counted=counted, observed=observed, open_age=open_age)
+    initial = initial and observed and "m" in derive
+    facts = {"counted": counted, "observed": observed, "initial": initial, "open_age": open_age}
+    result = query("read/series", frames, derive=derive, **facts)
+    if "q" in derive and "age_width" in has:
+        result = result.with_columns(q=pl.when(frame["age_width"] == 1).then("q"))
     how = {
         "exposure": "exposure as the year's mean population",
         "m": "m = deaths / exposure" if observed else "m = -ln(1 - q)",
         "q": "q = 1 - exp(-m)",
     }
+    if initial:
+        how |= {"m": "m = -ln(1 - deaths / initial exposure)", "q": "q = deaths / initial exposure"}
     notes.append(f"Derived {', '.join(how[name] for name in derive)}.")
     if result["is_break"].any():
         years = spans(result.filter("is_break")["year"])

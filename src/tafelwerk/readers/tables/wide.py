@@ -12,6 +12,7 @@ from tafelwerk.readers.files.file import File
 from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Column
 from tafelwerk.readers.vocabulary import (
     SEX_WORDS,
+    STAND_IN_WORDS,
     find_header,
     fold,
     is_total,
@@ -24,7 +25,10 @@ from tafelwerk.readers.vocabulary import (
 
 _TOKEN = re.compile(rf"(?<![^\W_])(?:(?P<year>{labels.PERIOD})|(?P<word>[^\W\d_]+))(?![^\W_])")
 #: In actuarial notation x is a man's age and y a woman's: qx, q(y), l_y.
-_AGE_SYMBOL = re.compile(r"(?:(?<=^[a-zA-Z])|(?<=^[a-zA-Z] )|(?<=[_(]))([xy])(?![a-zA-Z])")
+_AGE_SYMBOL = re.compile(r"(?:(?<=^[a-zA-Z])|(?<=^[a-zA-Z] )|(?<=[_(])|(?<=^[A-Z]{2}))([xy])(?![a-zA-Z])")
+
+#: What remains of `Number of men`.
+_COUNT_WORDS = ("nombred", "nombrede", "numberof", "anzahlder", "zahlder")
 
 
 class _Split(NamedTuple):
@@ -34,6 +38,31 @@ class _Split(NamedTuple):
     rest: str
     #: Whether the label needs no counterpart in another column to be one: `Male` does not, `m` does.
     certain: bool = False
+
+
+def by_policy_year(columns: Sequence[Column], keyed: dict[int, str], file: File, kind: str | None) -> None:
+    """Fix the policy year of the columns of a select table: Duration 0, Durations 2+; 1, 2, Ultimate; q[x], q[x]+1."""
+    free = [column for i, column in enumerate(columns) if i not in keyed]
+    years = {id(c): year for c in free if (year := labels.policy_year_of(split_unit(c.header)[0])) is not None}
+    found = [column for column in free if id(column) in years]
+    ultimate = [column for column in free if labels.is_ultimate(column.header)]
+    symbols = [re.sub(r"\s", "", column.header) for column in found if "[x" in column.header]
+    worded = all(not column.header[0].isdigit() and not role_of(column.header) for column in found)
+    if len(found + ultimate) < 2 or not (
+        symbols or ultimate or worded or kind == "select" or "entry_age" in keyed.values()
+    ):
+        return
+    # After select rates, a plain qx is the ultimate rate.
+    ultimate += [column for column in found if symbols and fold(column.header) == "qx" and "[" not in column.header]
+    for column in found + ultimate:
+        later = any(column is each for each in ultimate)
+        column.fixed = {"policy_year": str(max(years.values()) + 1 if later else years[id(column)])}
+        column.name = ""
+    ages = [i for i, role in keyed.items() if role == "age"]
+    # q[x]+1 follows the life that entered at x, whereas q[x-1]+1 stays at age x.
+    follows = any("[x]+" in symbol or "x+" in symbol for symbol in (c.header.replace(" ", "") for c in found))
+    if symbols and follows and "entry_age" not in keyed.values():
+        keyed[ages[0]] = columns[ages[0]].name = "entry_age"
 
 
 def spread_out(
@@ -53,6 +82,9 @@ def spread_out(
             splits = _in_groups(key, columns, upper, file) or splits
         if key == "sex" and not any(split.label for split in splits):
             splits = _in_symbols(columns, file)
+        elif key == "sex" and not any(split.label and split.rest for split in splits):
+            # Beside bare `Male` and `Female`, another pair such as qx and qy has its sexes too.
+            splits = [own if own.label else pair for own, pair in zip(splits, _in_symbols(columns, file), strict=True)]
         for column, (label, rest, _) in zip(columns, splits, strict=True):
             if label:
                 column.fixed, column.name = {**column.fixed, key: label}, rest
@@ -67,7 +99,7 @@ def spread_out(
     names = {column.name for column in wide}
     mapped = any(find_header(header, list(names)) for header in file.options.columns.values())
     # One word before every label, such as `ADSt 1986/88`, names the table and not its figures.
-    nameless = len(names) == 1 and not mapped and not role_of(min(names))
+    nameless = len(names) == 1 and not mapped and not (role_of(min(names)) or fold(min(names)) in STAND_IN_WORDS)
     for column in columns:
         column.name = (UNNAMED if nameless else column.name or UNNAMED) if column.fixed else column.header
     return columns
@@ -120,7 +152,7 @@ def _in_symbols(columns: Sequence[Column], file: File) -> list[_Split]:
 
 def _split(key: str, text: str, file: File) -> _Split:
     if key == "age":
-        return _Split(text, "") if labels.age_of(text) else _Split(None, text)
+        return _Split(text, "") if labels.age_of(text) or labels.is_band(text) else _Split(None, text)
     if key == "year" and labels.year_of(text):
         return _Split(text, "", certain=True)
     if key == "sex" and (sex := sex_of(text, file.options.sex_codes)) and fold(text) != "d":
@@ -132,6 +164,7 @@ def _split(key: str, text: str, file: File) -> _Split:
         if key == "year" and token["year"] and labels.year_of(token["year"]):
             return _Split(token["year"], rest)
         if key == "sex" and word not in ("", "d") and (word in SEX_WORDS or is_total(word)):
+            rest = "lives" if fold(rest) in _COUNT_WORDS else rest
             return _Split(SEX_WORDS.get(word, "total"), rest, certain=len(word) > 2)
     return _Split(None, text)
 

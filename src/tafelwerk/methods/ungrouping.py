@@ -1,0 +1,41 @@
+"""Counts in groups of ages, spread over the single ages by a penalised composite link."""
+
+import numpy as np
+
+from tafelwerk.methods.arrays import Floats, Integers
+from tafelwerk.methods.smoothing import spread
+
+__all__: list[str] = []
+
+#: Lives are counted, not sampled, so their curve is held close to the groups: as if this many were in each.
+_LIVES = 1e4
+_SMOOTH_LIVES = 100.0
+#: Second differences of ln hazard are about 0.05.
+_SMOOTH_HAZARD = 400.0
+
+
+def _ungrouped(counts: Floats, widths: Integers, weights: Floats, smoothing: float, infants: bool) -> Floats:
+    group = np.repeat(np.arange(widths.size), widths)
+    shape = weights.copy()
+    # The first year of life lies on no smooth curve with the next ones.
+    start = int(infants and widths[0] == 1)
+    if np.count_nonzero(counts[start:]) > 1 and (widths > 1).any():
+        shape[start:] *= spread(counts[start:], widths[start:], weights[start:], smoothing)
+    sums = np.bincount(group, shape)[group]
+    return np.asarray(counts[group] * np.divide(shape, sums, out=1 / widths[group], where=sums > 0))
+
+
+def lives(counts: Floats, widths: Integers) -> Floats:
+    """Exposure or lives by single age. Each group keeps its total, and an empty one does not bend its neighbours."""
+    held = np.repeat(counts > 0, widths).astype(np.float64)
+    scale = _LIVES / counts[counts > 0].mean() if counts.any() else 1
+    shares = _ungrouped(counts * scale, widths, held, _SMOOTH_LIVES, infants=False) / scale
+    return np.where(np.repeat(widths, widths) == 1, np.repeat(counts, widths), shares)
+
+
+def deaths(counts: Floats, widths: Integers, exposure: Floats | None, first_age: int) -> Floats:
+    """Deaths by single age, smooth in their ratio to the single ages' exposure if that is known."""
+    weights = np.ones(widths.sum()) if exposure is None else exposure
+    group = np.repeat(np.arange(widths.size), widths)
+    weights = np.where(np.bincount(group, weights)[group] > 0, weights, counts[group] > 0)
+    return _ungrouped(counts, widths, weights, _SMOOTH_HAZARD, infants=first_age == 0)

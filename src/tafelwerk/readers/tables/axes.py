@@ -1,0 +1,102 @@
+"""A tidy frame's axes as all tables here have them: attained ages, and policy years from 1."""
+
+import itertools
+
+import numpy as np
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.readers.files.file import File
+from tafelwerk.readers.options import mapping, setting
+from tafelwerk.readers.table_options import for_tables
+from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Block
+from tafelwerk.readers.vocabulary import is_duration, role_of
+
+FROM_ZERO = "The file counts policy years from 0; here they count from 1."
+
+
+def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
+    stated = for_tables(file.options)
+    headers = {column.name: column.header for column in block.columns}
+    named = "age" not in frame.columns or role_of(headers.get("age", "")) == "entry_age"
+    axis = block.age_axis or stated.age_axis or ("entry" if named else None)
+    if "policy_year" not in frame.columns:
+        if axis == "entry" and ("age" not in frame.columns or stated.age_axis) and _ages(frame):
+            raise TafelwerkError(
+                f"{block.grid.place} goes by age at entry, which gives no attained age without the policy year. Name "
+                f"its column with {mapping('policy_year')}. If no time has passed since entry, set "
+                f"{setting('age_axis', 'attained')}."
+            )
+        return frame.rename({"entry_age": "age"}) if _ages(frame) == "entry_age" else frame
+    if not (ages := _ages(frame)):
+        return frame
+
+    header = headers.get("policy_year")
+    # Recipes choose rows of experience by the numbers in a column that they call the policy year themselves.
+    recognised = header is None or (is_duration(header) and "policy_year" not in file.options.columns)
+    counted = "deaths" in frame.columns
+    lowest = frame["policy_year"].min()
+    first = stated.first_policy_year if block.age_axis is None else 1
+    if first is None:
+        first = 0 if lowest == 0 and (recognised or axis == "entry" or not counted) else 1
+        if lowest and header and is_duration(header):
+            file.note(f"Took '{header}' to count from 1. If it counts from 0, set {setting('first_policy_year', 0)}.")
+    elif first == 1 and lowest == 0:
+        raise TafelwerkError(f"{block.grid.place} has a policy year 0. Set {setting('first_policy_year', 0)}.")
+    if first == 0:
+        file.note(FROM_ZERO)
+        frame = frame.with_columns(pl.col("policy_year") + 1)
+
+    if axis == "entry":
+        if {"age_width", "open_age"} & set(frame.columns):
+            raise TafelwerkError(f"{block.grid.place} has groups of entry ages, which give no attained age. Give each.")
+        file.note("The ages are at entry; the attained age is that plus the policy year less 1.")
+        frame = frame.with_columns(pl.col(ages) + pl.col("policy_year") - 1)
+    elif axis is None and recognised:
+        if not counted and _rises_as_with_age(frame):
+            raise TafelwerkError(
+                f"{block.grid.place} does not say which ages its rows have, and its rates rise along a row as they do "
+                f"with age. Set {setting('age_axis', 'entry')} if a row follows lives from their entry, or else "
+                f"{setting('age_axis', 'attained')}."
+            )
+        file.note(f"Took the ages as attained. If they are at entry, set {setting('age_axis', 'entry')}.")
+    return frame.rename({ages: "age"})
+
+
+def _ages(frame: pl.DataFrame) -> str | None:
+    return next((name for name in ("age", "entry_age") if name in frame.columns), None)
+
+
+def _rises_as_with_age(frame: pl.DataFrame) -> bool:
+    """Whether the rates grow from one policy year to the next by no less than from one age to the next.
+
+    At one attained age they would not: selection wears off, so the last steps would be small. A select period of a
+    year or two is too short to show that.
+    """
+    figure = next((name for name in ("q", "m", UNNAMED) if name in frame.columns), None)
+    if not figure or frame["policy_year"].n_unique() < 4:
+        return False
+    rows = frame.filter(pl.col("age") >= 35, pl.col(figure) > 0)
+    rates = {(year, age): rate for year, age, rate in rows["policy_year", "age", figure].rows()}
+    last = max((year for year, _ in rates), default=0)
+    steps = [
+        (rate / rates[last - 1, age], rate / rates[last, age - 1])
+        for (year, age), rate in rates.items()
+        if year == last and (last - 1, age) in rates and (last, age - 1) in rates
+    ]
+    along, down = np.median(np.log(steps), axis=0) if steps else (0, 1)
+    return bool(along > 0.7 * down > 0)
+
+
+def refuse_holes(frame: pl.DataFrame, place: str) -> None:
+    """A select table has every policy year, and in each of them every age from the first to the last."""
+    series = [key for key in KEYS if key in frame.columns and key not in ("age", "policy_year")]
+    known = frame.drop_nulls(["age", "policy_year", "q"]).sort("policy_year")
+    for (sex, *_), rows in known.partition_by(series, as_dict=True).items():
+        years = rows["policy_year"].unique().sort().to_list()
+        holes = [f"policy year {low + 1}" for low, high in itertools.pairwise(years) if high > low + 1]
+        for year, ages in rows.group_by("policy_year", maintain_order=True).agg("age").rows():
+            if missing := spans(set(range(min(ages), max(ages))) - set(ages)):
+                holes.append(f"attained age {missing} in policy year {year}")
+        if holes:
+            raise TafelwerkError(f"{place}: the select table has a hole: no rate for sex {sex}, {holes[0]}. Add it.")

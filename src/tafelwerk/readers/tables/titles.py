@@ -1,0 +1,65 @@
+"""What the headers leave open, settled by the title, the options or the kind asked for."""
+
+import re
+
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.readers.files.file import File
+from tafelwerk.readers.options import setting
+from tafelwerk.readers.publishers import offices
+from tafelwerk.readers.table_options import for_tables
+from tafelwerk.readers.tables.blocks import SERIES, UNNAMED, Block
+from tafelwerk.readers.vocabulary import measure_in
+from tafelwerk.tables import KINDS
+
+_IMPROVEMENT = re.compile(r"(?i)improvement|\bscale\b|verbesserung|amélioration")
+
+
+def settle_years(block: Block, file: File, kind: str | None) -> None:
+    """Tell years of birth from calendar years."""
+    names, axis = {column.name for column in block.columns}, for_tables(file.options).year_axis
+    if "birth_year" in names or axis == "calendar":
+        return
+    titled = offices.is_by_cohort(block)
+    for column in block.columns:
+        if "year" in column.fixed and (axis or titled or kind == "generation"):
+            file.note("The years in the header are years of birth.")
+            column.fixed = {("birth_year" if key == "year" else key): label for key, label in column.fixed.items()}
+        elif column.name == "year" and (axis or (titled and kind == "generation")):
+            file.note(f"Read '{column.header}' as years of birth.")
+            column.name = "birth_year"
+        elif (
+            column.name == "year"
+            and titled
+            and not (block.official or "deaths" in names or "year" in file.options.columns)
+        ):
+            raise TafelwerkError(
+                f"{block.grid.place}: the title speaks of cohorts, but '{column.header}' does not say which years it "
+                f"holds. Set {setting('year_axis', 'birth')} or {setting('year_axis', 'calendar')}."
+            )
+
+
+def settle_figures(block: Block, file: File, kind: str | None) -> None:
+    """Name what the headers leave open, from the kind asked for, the title or the sheet's name."""
+    names = {column.name for column in block.columns}
+    renamed = {}
+    if "initial_exposure" in names and "exposure" not in names:
+        renamed["initial_exposure"] = "exposure"
+    if kind == "portfolio" and "population" in names and "lives" not in names:
+        renamed["population"] = "lives"
+    if kind == "population" and "lives" in names and not names & set(SERIES):
+        renamed["lives"] = "population"
+    wanted = KINDS[kind].values if kind else ()
+    if not block.official and any(column.name == UNNAMED and column.fixed for column in block.columns):
+        title = " ".join(block.titles)
+        titled = measure_in(title) or measure_in(block.grid.sheet)
+        if not titled and kind in (None, "trend") and _IMPROVEMENT.search(title):
+            # "Projected with scale AA" heads rates of death.
+            titled = "improvement" if kind or not re.search(r"(?i)\b(with|using|projected|mit|avec)\b", title) else None
+        if (measure := titled or (wanted[0] if len(wanted) == 1 else None)) and measure not in names:
+            file.note(
+                f"The headers do not name the figures; {'by the title they are' if titled else 'read as'} {measure}."
+            )
+            renamed[UNNAMED] = measure
+    for column in block.columns:
+        if column.name in renamed:
+            column.name, column.called = renamed[column.name], column.called or column.name

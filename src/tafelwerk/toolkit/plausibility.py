@@ -1,0 +1,119 @@
+"""The check `plausible`: a table of rates, held against what human mortality can be."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.plausibility import Doubt, doubt, exceeds_ultimate
+from tafelwerk.results import CheckSpec, Verdict
+from tafelwerk.tables import Table
+from tafelwerk.toolkit.rows import series_of
+
+PLAUSIBLE = CheckSpec("plausible", "The rates are such as human mortality can be.")
+RATE_KINDS = ("period", "select", "generation", "population", "crude", "trend")
+#: With fewer ages, equal rates may be chance.
+_AGES_TO_COMPARE = 5
+#: No lasting yearly improvement comes near this.
+_FASTEST_TREND = 0.12
+
+_Found = tuple[dict[str, Any], Doubt]
+
+
+def _column(kind: str, frame: pl.DataFrame) -> str | None:
+    """q hides how far a central rate is out, since it never passes 1."""
+    if kind == "trend":
+        return "F"
+    both = {"q", "m"} <= set(frame.columns) and frame["m"].dtype.is_numeric() and (frame["m"] > 1).any()
+    if both and ((frame["q"] - 1 + (-frame["m"]).exp()).abs() < 1e-9).all():
+        return "m"
+    return next((name for name in ("q", "m") if name in frame.columns and frame[name].count()), None)
+
+
+def _series(frame: pl.DataFrame, keys: Sequence[str]) -> Iterator[tuple[dict[str, Any], pl.DataFrame]]:
+    if not keys:
+        yield {}, frame
+        return
+    labels, position = series_of(frame, list(keys))
+    order = np.argsort(position.to_numpy(), kind="stable")
+    frame, sizes = frame[order], np.bincount(position.to_numpy())
+    for label, end, size in zip(labels.to_dicts(), sizes.cumsum().tolist(), sizes.tolist(), strict=True):
+        yield label, frame.slice(end - size, size)
+
+
+def _along_age(kind: str, frame: pl.DataFrame, keys: Sequence[str], column: str) -> Iterator[_Found]:
+    ultimate = frame["policy_year"].max() if "policy_year" in keys else None
+    for labels, rows in _series(frame, keys):
+        ages, rates = rows["age"].to_numpy(), rows[column].to_numpy().astype(np.float64)
+        if kind == "trend":
+            if (level := float(np.median(np.abs(rates)))) > _FASTEST_TREND and "year" not in keys:
+                text = f"mortality would change by {level:.0%} a year"
+                yield labels, Doubt(int(ages[0]), text, units=("per_cent",) if level < 10 else ())
+            continue
+        graduated, whole = kind not in ("population", "crude"), labels.get("policy_year") == ultimate
+        if found := doubt(ages, rates, is_q=column == "q", graduated=graduated, whole=whole):
+            yield labels, found
+
+
+def _select(frame: pl.DataFrame, keys: Sequence[str]) -> Iterator[_Found]:
+    # An estimate may lie above the ultimate rate by chance.
+    column = "q_lower" if "q_lower" in frame.columns else "q"
+    for labels, rows in _series(frame, [key for key in keys if key != "policy_year"]):
+        last = rows["policy_year"] == rows["policy_year"].max()
+        ultimate = rows.filter(last).select("age", ultimate="q")
+        select = rows.filter(~last).select("policy_year", "age", select=column).join(ultimate, "age")
+        for year, both in _series(select.drop_nulls().sort("policy_year", "age"), ["policy_year"]):
+            if exceeds_ultimate(both["age"].to_numpy(), both["select"].to_numpy(), both["ultimate"].to_numpy()):
+                text = "the select rates exceed the ultimate ones. Check `age_axis` and `first_policy_year`"
+                yield labels | year, Doubt(both["age"][0], text)
+                break
+
+
+def _sexes(frame: pl.DataFrame, keys: Sequence[str], column: str) -> Iterator[_Found]:
+    cell = [*(key for key in keys if key != "sex"), "age", column]
+    men, women = (frame.filter(frame["sex"] == sex)[:, cell].sort(pl.nth(range(len(cell)))) for sex in "mf")
+    if men[column].n_unique() >= _AGES_TO_COMPARE and men.equals(women):
+        text = "men and women have the same rates to the last digit. Give each its own, or use sex u"
+        yield {}, Doubt(men["age"][0], text)
+
+
+def _doubts(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> list[_Found]:
+    if kind not in RATE_KINDS or not (column := _column(kind, frame)):
+        return []
+    keys = [key for key in keys if key != "age"]
+    if "open_age" in frame.columns:
+        frame = frame.filter(~pl.col("open_age").fill_null(False))
+    frame = frame.filter(pl.col(column).is_finite(), pl.col("age").is_not_null()).sort("age", maintain_order=True)
+    if frame.is_empty():
+        return []
+    found = list(_along_age(kind, frame, keys, column))
+    if kind == "select":
+        found += _select(frame, keys)
+    if kind != "trend":
+        found += _sexes(frame, keys, column)
+    return sorted(found, key=lambda each: (not each[1].certain, not each[1].units))
+
+
+def _said(labels: dict[str, Any], found: Doubt) -> str:
+    place = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in {**labels, "age": found.age}.items())
+    units = " or ".join(f'unit = "{unit}" (--unit {unit})' for unit in found.units)
+    named = " or ".join(unit.replace("_", " ") for unit in found.units)
+    return f"At {place}, {found.text}." + (f" The rates seem to be {named}: set {units}." if units else "")
+
+
+def refuse_impossible(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> None:
+    """Stop at rates that are in another unit beyond doubt."""
+    for labels, found in _doubts(kind, frame, keys)[:1]:
+        if found.certain and found.units:
+            raise TafelwerkError(f"no table could be so (check {PLAUSIBLE.name}). {_said(labels, found)}")
+
+
+def plausible(table: Table) -> tuple[Verdict, bool]:
+    """The verdict, and whether no table could be so."""
+    found = _doubts(table.kind, table.frame, table.keys)
+    if not found:
+        return Verdict(True, "Level and course are within what human mortality can be."), False
+    more = f" There are doubts about {len(found) - 1} more series." if found[1:] else ""
+    return Verdict(False, _said(*found[0]) + more), found[0][1].certain
