@@ -51,11 +51,11 @@ def main() -> None:
         if table.kind == "select" and (ratio := select_ratio(table)):
             ratios[identity] = ratio
         half["tables"] += 1
-        if not (verdict := plausible(table)[0]).passed:
+        if not (verdict := plausible(table)).passed:
             half["warned"] += 1
             print(identity, verdict.message)
         for factor, unit in ((100, "per cent"), (1000, "per mille")):
-            verdict = plausible(replace(table, frame=table.frame.with_columns(pl.col("q") * factor)))[0]
+            verdict = plausible(replace(table, frame=table.frame.with_columns(pl.col("q") * factor)))
             half[f"warned at x{factor}"] += not verdict.passed
             half[f"unit named first at x{factor}"] += f"seem to be {unit}" in verdict.message
     for outcome, count in outcomes.most_common():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -33,43 +34,67 @@ def _range(text: str | None, flag: str) -> tuple[int, int] | None:
     return int(found[1]), int(found[2])
 
 
-def _load(name: str, keys: dict[str, Any]) -> Table:
-    """A table that has passed the validation of a recipe's source."""
-    from tafelwerk.recipe.loading import load_source
+def _load(name: str, keys: dict[str, Any], exposure: str | None = None) -> tuple[Table, list[str]]:
+    """A table that has passed the validation of a recipe's source, and the notes on it."""
     from tafelwerk.recipe.outcome import BlockedError
     from tafelwerk.recipe.sources import parse_source
+    from tafelwerk.recipe.table_files import load_tables
     from tafelwerk.store.deliveries import in_place
 
     source = parse_source(name, keys, Path())
-    outcome = load_source(source, [in_place(part.name, part.path) for part in source.parts], log=_say)
+    if missing := [part.name for part in source.parts if not part.path.is_file()]:
+        raise TafelwerkError(f"{missing[0]} does not exist, or is no file; check the path.")
+    outcome = load_tables(source, [in_place(part.name, part.path) for part in source.parts], exposure)
     if blocking := [check for check in outcome.checks if check.blocks]:
         raise BlockedError(name, blocking)
-    for note in outcome.findings.get("notes", ()):
-        _say(note)
-    return outcome.table
+    notes = outcome.findings.get("notes", [])
+    for line in (*notes, *(f"Warning: {check}" for check in outcome.checks if not check.passed)):
+        _say(line)
+    return outcome.table, notes
 
 
 def _experience(file: Path, options: ReadOptions, exposure: str | None) -> Table:
-    from tafelwerk.readers.read import read
-    from tafelwerk.tables import MEASURES
+    from tafelwerk.recipe.table_rows import UNSTATED
 
-    found = read(file, options, kind="experience", name=str(file))
-    stated = found.meta.get("exposure")
-    if exposure and stated and exposure != stated:
-        raise TafelwerkError(f"{file} says that its exposure is {stated}. Leave out --exposure {exposure}.")
-    taken = stated or exposure or "initial"
-    why = "as the file says" if stated else "as given" if exposure else "the default; else give --exposure central"
+    keys = {"kind": "experience", "file": str(file), "exposure": exposure, "missing_ages": "unobserved"}
+    table, notes = _load(str(file), {**options.model_dump(exclude_none=True), **keys}, "initial")
+    taken = table.meta["exposure"]
+    why = (
+        "as given"
+        if exposure
+        else "the default; else give --exposure central"
+        if UNSTATED in notes
+        else "as the file says"
+    )
     _say(f"Exposure taken as {taken} ({_MEANINGS[taken]}), {why}.")
-
-    # Further columns count as dimensions only where they are needed to tell rows apart.
-    known = [name for name in ("sex", "age", "year", "policy_year") if name in found.frame.columns]
-    further = [c.name for c in found.frame if c.name not in (*known, *MEASURES, "open_age") and not c.dtype.is_float()]
-    keys = further if found.frame[:, known].is_duplicated().any() else []
-    settings = {"kind": "experience", "file": str(file), "exposure": taken, "missing_ages": "unobserved", "keys": keys}
-    table = _load(str(file), {**options.model_dump(exclude_none=True), **settings})
-    if summed := [key for key in table.keys[2:] if table.frame[key].n_unique() > 1]:
-        _say(f"Summed over {', '.join(summed)}.")
     return table
+
+
+def _matrices(deaths: Path, lived: Path, options: ReadOptions, exposure: str | None) -> Table:
+    """Deaths and exposure by age and year, each in a file of its own."""
+    import polars as pl
+
+    from tafelwerk.readers.read import read
+    from tafelwerk.readers.tables.blocks import UNNAMED
+    from tafelwerk.steps.experience.population import death_rates
+
+    series = []
+    for file, role in ((deaths, "deaths"), (lived, "exposure")):
+        keys = {**options.model_dump(exclude_none=True), "kind": "population", "file": str(file)}
+        if UNNAMED in read(file, options).frame.columns:
+            keys["columns"] = {**options.columns, role: UNNAMED}
+        series.append(_load(str(file), keys)[0])
+    stated = series[1].meta.get("exposure")
+    if exposure and stated and exposure != stated:
+        raise TafelwerkError(f"{lived} says that its exposure is {stated}. Leave out --exposure {exposure}.")
+    taken = stated or exposure or "central"
+    _say(f"Exposure taken as {taken} ({_MEANINGS[taken]}); --exposure says otherwise.")
+    joined = death_rates(series[0], replace(series[1], meta={}))
+    if lost := joined.findings["deaths_left_out"]:
+        _say(
+            f"Warning: {lost:,.0f} deaths at the ages {joined.findings['ages_with_gaps']} have no exposure in {lived}."
+        )
+    return replace(series[0], frame=pl.DataFrame(joined.columns), meta={"exposure": taken})
 
 
 def _report(label: str, table: Table, result: Result) -> None:
@@ -82,7 +107,9 @@ def _report(label: str, table: Table, result: Result) -> None:
     )
     if "note" in found:
         _say(f"{label}: {found['note']}")
-    if missing := spans(set(range(first, last + 1)) - set(table.ages)):
+    for note in result.notes:
+        _say(f"{label}: {note}")
+    if "age_width" not in table.frame.columns and (missing := spans(set(range(first, last + 1)) - set(table.ages))):
         _say(f"{label}: no row for age {missing}; taken as no exposure.")
     if "extrapolated_ages" in found:
         _say(f"{label}: extrapolated at the ages {found['extrapolated_ages']}.")
@@ -92,7 +119,7 @@ def _report(label: str, table: Table, result: Result) -> None:
 
 
 def graduate(
-    file: Annotated[Path, typer.Argument(help="Exposure and deaths by age, and perhaps by sex.")],
+    file: Annotated[Path, typer.Argument(help="Exposure and deaths by age or age group, and perhaps by sex.")],
     exposure: Annotated[
         Literal["initial", "central"] | None,
         typer.Option(help="Which exposure the file holds. Default: what it says, else initial.", show_default=False),
@@ -119,6 +146,12 @@ def graduate(
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     header_row: reading.HeaderRow = None,
+    age_axis: reading.AgeAxis = None,
+    first_policy_year: reading.FirstPolicyYear = None,
+    age_width: reading.AgeWidth = None,
+    exposure_file: Annotated[
+        Path | None, typer.Argument(help="The exposure by age and year, if the first file holds only the deaths.")
+    ] = None,
 ) -> None:
     """Graduate experience, with the smoothing chosen from the data. Prints CSV: sex, age, q, q_lower, q_upper."""
     bounds = _range(ages, "--ages"), _range(fit_ages, "--fit-ages")
@@ -133,17 +166,27 @@ def graduate(
         encoding=encoding,
         delimiter=delimiter,
         header_row=header_row,
+        table=True,
+        age_axis=age_axis,
+        first_policy_year=first_policy_year,
+        age_width=age_width,
     )
     import polars as pl
 
     from tafelwerk.errors import located
     from tafelwerk.steps.graduation.automatic import automatic_graduation
-    from tafelwerk.tables import SEX_NAMES
+    from tafelwerk.tables import SEX_NAMES, Table
+    from tafelwerk.toolkit.plausibility import plausible
 
-    experience, standard = _experience(file, options, exposure), None
+    experience = (
+        _matrices(file, exposure_file, options, exposure) if exposure_file else _experience(file, options, exposure)
+    )
+    if summed := [key for key in experience.keys if key not in ("sex", "age") and experience.frame[key].n_unique() > 1]:
+        _say(f"Summed over {', '.join(summed)}.")
+    standard = None
     if reference:
         location = "reference" if reference.startswith(("printed:", "soa:")) else "file"
-        standard = _load(reference, {"kind": "period", location: reference})
+        standard = _load(reference, {"kind": "period", location: reference})[0]
         bases = {table.meta["age_basis"] for table in (experience, standard) if "age_basis" in table.meta}
         if len(bases) > 1:
             raise TafelwerkError(f"{file} and {reference} count ages differently. Use one age basis.")
@@ -157,4 +200,7 @@ def graduate(
             result = automatic_graduation(own, *bounds, reference=shape, order=order, level=level)
         _report(SEX_NAMES[each], own, result)
         frames.append(pl.DataFrame(result.columns).select(pl.lit(each).alias("sex"), pl.all()))
-    pl.concat(frames).sort("sex", "age").write_csv(sys.stdout.buffer, float_scientific=False)
+    rates = Table("period", pl.concat(frames))
+    if not (verdict := plausible(rates)).passed:
+        _say(f"Warning: check plausible failed: {verdict.message}")
+    rates.frame.write_csv(sys.stdout.buffer, float_scientific=False)

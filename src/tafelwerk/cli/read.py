@@ -25,6 +25,13 @@ def read(
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     header_row: reading.HeaderRow = None,
+    age_axis: reading.AgeAxis = None,
+    first_policy_year: reading.FirstPolicyYear = None,
+    age_width: reading.AgeWidth = None,
+    year_axis: reading.YearAxis = None,
+    exposure: Annotated[
+        str | None, typer.Option(metavar="initial|central", help="Which exposure the file holds, if it does not say.")
+    ] = None,
 ) -> None:
     """Print a file as tidy CSV, and on stderr what was detected."""
     options = reading.read_options(
@@ -39,13 +46,23 @@ def read(
         encoding=encoding,
         delimiter=delimiter,
         header_row=header_row,
+        table=True,
+        age_axis=age_axis,
+        first_policy_year=first_policy_year,
+        age_width=age_width,
+        year_axis=year_axis,
+        exposure=exposure,
     )
     from tafelwerk.readers.read import read as read_file
+    from tafelwerk.recipe.table_rows import doubt_about
 
     result = read_file(file, options, kind=kind)
+    doubt = doubt_about(result, str(file))
     facts = "".join(f", {key} = {value}" for key, value in result.meta.items())
     for note in (*result.notes, f"Read as kind {result.kind}: {result.frame.height:,} rows{facts}."):
         print(note, file=sys.stderr)
+    if doubt:
+        print(f"Warning: {file}, check plausible: {doubt}", file=sys.stderr)
     # Through Python, so that a closed pipe ends the command quietly.
     for number, rows in enumerate(result.frame.iter_slices(100_000)):
         sys.stdout.buffer.write(rows.write_csv(include_header=number == 0).encode())

@@ -27,7 +27,11 @@ DateFormat = Annotated[
 CenturyStart = Annotated[int | None, _flag("--century-start", "YEAR", "The earliest year that two digits can mean.")]
 SexCodes = Annotated[list[str] | None, _flag("--sex-codes", "CODE=SEX", "What sex codes mean, such as 1=m,2=f.")]
 Sex = Annotated[str | None, _flag("--sex", "m|f|u", "The sex of a file that does not state it, or the one to read.")]
-Unit = Annotated[str | None, _flag("--unit", "UNIT", "The unit of the rates: per_mille, per_cent or plain.")]
+Unit = Annotated[str | None, _flag("--unit", "UNIT", "Of the rates: per_mille, per_cent, per_100000 or plain.")]
+AgeAxis = Annotated[str | None, _flag("--age-axis", "attained|entry", "Which ages stand beside the policy years.")]
+FirstPolicyYear = Annotated[int | None, _flag("--first-policy-year", "0|1", "What the file calls the first one.")]
+YearAxis = Annotated[str | None, _flag("--year-axis", "calendar|birth", "Which years the table has.")]
+AgeWidth = Annotated[int | None, _flag("--age-width", "N", "How many ages a row holds, from the one that it names.")]
 
 
 def _pairs(flag: str, form: str, items: Sequence[str]) -> dict[str, str]:
@@ -42,19 +46,20 @@ def _pairs(flag: str, form: str, items: Sequence[str]) -> dict[str, str]:
 
 
 def read_options(
-    *, columns: Sequence[str] | None = None, sex_codes: Sequence[str] | None = None, **flags: Any
+    *, table: bool = False, columns: Sequence[str] | None = None, sex_codes: Sequence[str] | None = None, **flags: Any
 ) -> ReadOptions:
     """The flags' values, each under the name of its field, as options. A wrong value is wrong usage."""
     from pydantic import ValidationError
 
     from tafelwerk.readers.options import ReadOptions
+    from tafelwerk.readers.table_options import TableOptions
 
     codes = [pair for item in sex_codes or () for pair in item.split(",")]
     flags.update(
         columns=_pairs("--map", "ROLE=COLUMN", columns or ()), sex_codes=_pairs("--sex-codes", "CODE=SEX", codes)
     )
     try:
-        return ReadOptions(**flags)
+        return (TableOptions if table else ReadOptions)(**flags)
     except ValidationError as error:
         first = error.errors()[0]
         message = first["msg"].removeprefix("Value error, ")

@@ -72,14 +72,14 @@ def read(path: File, *, kind: str | None = None, **options: Any) -> Table:
     if not Path(location).is_file():
         raise TafelwerkError(f"{location} is no file. Check the path.")
     spec = parse_source(name, {**options, "kind": "period", "file": location}, Path()).spec
-    found = readers.read(location, spec, kind=kind)
+    found = readers.read(location, spec, kind=kind, kept=[*options.get("keys", ()), *options.get("where", ())])
     if found.kind == "policies" or (found.kind == "values" and not options.keys() & {"keys", "where"}):
         for note in found.notes:
             _say(note)
         return Table("values", found.frame, name=name)
     known = [key for key in (*KINDS[found.kind].keys, "year", "policy_year") if key in found.frame.columns]
     # Further columns of text count as keys where they are needed to tell rows apart.
-    if found.kind != "values" and found.frame[:, list(dict.fromkeys(known))].is_duplicated().any():
+    if found.kind not in ("values", "experience") and found.frame[:, list(dict.fromkeys(known))].is_duplicated().any():
         options.setdefault("keys", [c.name for c in found.frame if c.dtype == pl.String and c.name not in known])
     unstated = found.kind == "experience" and "exposure" not in {*found.meta, *options}
     # Central exposure asks least of the rows, and the table does not keep the claim.

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from tafelwerk.engine.corrections import notes_behind
 from tafelwerk.engine.derivation import Derivation, Log
 from tafelwerk.engine.plotting import plots_of
 from tafelwerk.engine.project import RECIPE, Project
@@ -139,8 +140,11 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
     return release, release is not latest
 
 
-def rebuild(warehouse: Path, release: Release, log: Log) -> dict[str, Table]:
-    """A release's tables, derived again from its archived recipe, methods and inputs. Nothing cached is used."""
+def rebuild(warehouse: Path, release: Release, log: Log, notes: dict[str, list[str]] | None = None) -> dict[str, Table]:
+    """A release's tables, derived again from its archived recipe, methods and inputs. Nothing cached is used.
+
+    `notes` is filled with those of each table and of all that it rests on.
+    """
     manifest, archive = release.manifest, Archive(warehouse)
     with tempfile.TemporaryDirectory() as folder:
         project = Project(Path(folder))
@@ -152,4 +156,7 @@ def rebuild(warehouse: Path, release: Release, log: Log) -> dict[str, Table]:
         for source in derivation.study.sources:
             used = [file for file in manifest["inputs"] if file["source"] == source.name]
             derivation.inputs[source.name] = [archive.fetch(file["name"], file["sha256"]) for file in used]
-        return {name: derivation.outcome(name).table for name in manifest["tables"]}
+        tables = {name: derivation.outcome(name).table for name in manifest["tables"]}
+        if notes is not None:
+            notes |= {name: notes_behind(derivation, name) for name in tables}
+        return tables

@@ -1,7 +1,9 @@
 """Counts in groups of ages, spread over the single ages by a penalised composite link."""
 
 import numpy as np
+import scipy
 
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.methods.smoothing import spread
 
@@ -23,6 +25,17 @@ def _ungrouped(counts: Floats, widths: Integers, weights: Floats, smoothing: flo
         shape[start:] *= spread(counts[start:], widths[start:], weights[start:], smoothing)
     sums = np.bincount(group, shape)[group]
     return np.asarray(counts[group] * np.divide(shape, sums, out=1 / widths[group], where=sums > 0))
+
+
+def open_group_rates(m: float, years: int) -> Floats:
+    """A level q for so many ages, which with a closing age after them gives the open group's life expectancy, 1 / m."""
+
+    def excess(q: float) -> float:
+        return float(np.sum((1 - q) ** np.arange(years + 1)) - 0.5 - 1 / m)
+
+    if not excess(1) < 0 < excess(0):
+        raise TafelwerkError(f"the open group's rate of {m:g} does not fit into {years} years. Choose another `age`.")
+    return np.full(years, scipy.optimize.brentq(excess, 0, 1, xtol=1e-15))
 
 
 def lives(counts: Floats, widths: Integers) -> Floats:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.recipe.calls import Call, Tables, calls, stated_classes
+from tafelwerk.recipe.inputs import with_inputs
 from tafelwerk.recipe.outcome import Check, Outcome, check_table
 from tafelwerk.recipe.outlines import refuse_unlike_bases
-from tafelwerk.recipe.study import Step, plain
+from tafelwerk.recipe.study import Step, is_judged, plain
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.classes import BY_CLASS, RATE_KINDS, is_in, label
+from tafelwerk.toolkit.groups import OPEN_GROUP
+from tafelwerk.toolkit.plausibility import PLAUSIBLE, plausible
 from tafelwerk.toolkit.years import MIDDLE, common_middle, common_year, dated
 
 #: Messages that one verdict spells out.
@@ -108,8 +112,10 @@ def _meta(step: Step, tables: Tables, made: Sequence[Call], columns: Sequence[st
         refuse_unlike_bases(bases)
     if bases:
         meta["age_basis"] = next(iter(bases.values()))
-    for key in {key for each in stated for key in each} - {"year", MIDDLE}:
+    for key in {key for each in stated for key in each} - {"year", MIDDLE, OPEN_GROUP}:
         meta[key] = _agreed(key, [plain(each.get(key)) for each in stated])
+    # Never inherited: what a step does to the rates, it does not do to that of the open group.
+    meta[OPEN_GROUP] = plain([row for each in stated for row in each.get(OPEN_GROUP, ())]) or None
     if step.along_age and step.kind == "select" and "select" in meta:
         meta["select"] = max(call.cut["policy_year"] for call in made) - 1
     return meta | _years(made, meta, columns)
@@ -164,6 +170,11 @@ def _summed_away(step: Step, tables: Tables, result: Table) -> Iterator[str]:
 
 def evaluate_step(step: Step, tables: Tables) -> Outcome:
     """Compute a step's table from its inputs, and check it."""
+    outcome, notes = with_inputs(step, tables, _outcome)
+    return replace(outcome, notes=(*notes, *outcome.notes))
+
+
+def _outcome(step: Step, tables: Tables) -> Outcome:
     made = list(calls(step, tables))
     with step.declaration.guarded():
         frame = pl.concat([_frame(call) for call in made], how="diagonal_relaxed")
@@ -188,6 +199,8 @@ def evaluate_step(step: Step, tables: Tables) -> Outcome:
     for spec in step.declaration.checks:
         if verdicts := [(call, call.result.checks[spec.name]) for call in made if spec.name in call.result.checks]:
             checks.append(Check.of(step.name, spec, _joined(verdicts)))
+    if is_judged(step):
+        checks.append(Check.of(step.name, PLAUSIBLE, plausible(table)))
     notes = [*_summed_away(step, tables, table), *(str(note) for call in made for note in call.result.notes)]
     return Outcome(table, _findings(made), tuple(checks), tuple(dict.fromkeys(notes)))
 
@@ -198,4 +211,5 @@ def check_spec(step: Step) -> CheckSpec:
 
 def evaluate_check(step: Step, tables: Tables) -> Check:
     """Run one of the recipe's own checks. It belongs to its first input."""
-    return Check.of(step.inputs[0], check_spec(step), _joined([(call, call.result) for call in calls(step, tables)]))
+    verdict, notes = with_inputs(step, tables, lambda *given: _joined([(call, call.result) for call in calls(*given)]))
+    return Check.of(step.inputs[0], check_spec(step), replace(verdict, message=" ".join([verdict.message, *notes])))

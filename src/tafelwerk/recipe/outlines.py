@@ -114,8 +114,31 @@ def _columns(step: Step, outlines: Outlines) -> frozenset[str] | None:
     return None if None in known else frozenset().union(*filter(None, known))
 
 
+def needs_ultimate(step: Step, name: str, kinds: Mapping[str, str]) -> bool:
+    """Whether a select reference table must serve this step as a period table, or beside one."""
+    taken = [use.kinds for uses in step.uses.values() for use in uses if use.name == name]
+    if any(each and "period" not in each for each in taken):
+        return False
+    beside = (step.along_age or step.declaration.role == "check") and {"period", "generation"} & set(kinds.values())
+    return bool(beside) or any("select" not in each and (each or step.declaration.own_file) for each in taken)
+
+
+def rekinded(step: Step, outlines: Outlines) -> Step:
+    """A settled step, once a run has told which of its reference tables keep their select part."""
+    for use in (use for uses in step.uses.values() for use in uses):
+        _refuse_kind(step, use, outlines)
+    return replace(step, kind=_kind(replace(step, kind=step.declaration.output), outlines))
+
+
 def settled(step: Step, outlines: Outlines) -> Step:
     """The step with the kind of its table, once its inputs and parameters are seen to fit."""
+    kinds = {name: outlines[name].kind for name in step.inputs}
+    references = tuple(name for name in step.inputs if outlines[name].by_reference)
+    step = replace(step, references=references, along_age=step.declaration.along_age)
+    ultimate = {
+        name: replace(outlines[name], kind="period") for name in references if needs_ultimate(step, name, kinds)
+    }
+    outlines = {**outlines, **ultimate}
     step = replace(step, along_age=step.declaration.along_age or _lifted(step, outlines))
     for use in (use for uses in step.uses.values() for use in uses):
         _refuse_kind(step, use, outlines)
@@ -139,12 +162,13 @@ def outline_of(node: Source | Step, outlines: Outlines) -> Outline:
             return Outline(node.name, node.kind, False, spec.age_basis, frozenset(spec.by))
         # A file may state its year, and hold these dimensions unasked. A reference table is known not to.
         undated = bool(spec.reference) and node.kind in ("period", "select") and spec.year is None
-        unasked = {"year", "policy_year", "birth_year"} if node.kind == "experience" else set()
-        return Outline(node.name, node.kind, undated, spec.age_basis, own | unasked | set(spec.keys))
+        unasked = {"year", "policy_year", "birth_year"} if node.kind in ("experience", "trend") else set()
+        return Outline(node.name, node.kind, undated, spec.age_basis, own | unasked | set(spec.keys), node.by_reference)
     if node.declaration.own_file or not node.inputs:
         return Outline(node.name, node.kind)
     inputs, columns = [outlines[name] for name in node.inputs], _columns(node, outlines)
     lenders = inputs if "segments" in node.parameters else inputs[:1]
     undated = any(each.undated for each in lenders) and not {"year", "birth_year"} & node.parameters.keys()
     basis = None if inputs[0].kind == "stocks" else next(filter(None, (each.age_basis for each in inputs)), None)
-    return Outline(node.name, node.kind, undated, basis, None if columns is None or not own else columns | own)
+    held = None if columns is None or not own else columns | own
+    return Outline(node.name, node.kind, undated, basis, held, node.kind == "select" and bool(node.references))

@@ -34,6 +34,7 @@ from tafelwerk.recipe.study import (
 from tafelwerk.recipe.validation import validate
 from tafelwerk.tables import SEXES
 from tafelwerk.toolkit.declarations import RESERVED, Declaration, Outline
+from tafelwerk.toolkit.plausibility import PLAUSIBLE
 
 
 class _Recipe(BaseModel):
@@ -219,8 +220,10 @@ def load_study(
         for key, step in steps.items():
             with located(f"step '{key}'"):
                 nodes[key] = _link(step, nodes, path.parent)
-        for key, values in recipe.checks.items():
-            with located(f"check '{key}'"):
+        for given, values in recipe.checks.items():
+            # Recipes may be older than the built-in check of this name.
+            key = f"{given}_by_recipe" if given == PLAUSIBLE.name else given
+            with located(f"check '{given}'"):
                 checks[key] = _link(_parse_step(key, values, "check", registry), nodes, path.parent)
 
         nodes = {key: nodes[key] for key in _ordered(nodes)}
@@ -233,7 +236,7 @@ def load_study(
             outlines[key] = outline_of(nodes[key], outlines)
         for key, step in checks.items():
             with located(f"check '{key}'"):
-                settled(step, outlines)
+                checks[key] = replace(step, references=settled(step, outlines).references)
                 if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
                     raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
         # With changes, a study is only ever worked out in memory.

@@ -6,7 +6,7 @@ import importlib.util
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -86,6 +86,8 @@ class Source:
     spec: TableSource | PolicySource
     parts: tuple[Part, ...]
     inputs: tuple[str, ...] = ()
+    #: Whether it is a select table without the recipe saying so.
+    by_reference: bool = False
 
     @property
     def kind(self) -> str:
@@ -119,14 +121,28 @@ def catalogue() -> dict[str, dict[str, Any]]:
     return {f"printed:{name}": entry for name, entry in entries.items()}
 
 
-def _reference(name: str) -> tuple[Path, dict[str, Any]]:
+@functools.cache
+def _own_kind(path: Path, sheet: str | None) -> str:
+    """A file that cannot be read whole may still have ultimate rates; if not, reading the source tells why."""
+    from tafelwerk.readers.read import read
+
+    try:
+        return read(path, TableOptions(sheet=sheet)).kind
+    except TafelwerkError:
+        return "period"
+
+
+def _reference(name: str, values: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
     """A reference table's file, and the source keys that it brings along."""
     if match := re.fullmatch(r"soa:([0-9]{1,9})", name):
         package = importlib.util.find_spec("pymort")
         path = Path(package.origin if package and package.origin else "").parent / "table_xml" / f"t{match[1]}.xml"
         if not path.is_file():
             raise TafelwerkError(f"the package pymort has no table {match[1]}. Look up its identity at mort.soa.org.")
-        return path, {"kind": "period", "citation": f"Society of Actuaries, table {match[1]} (from pymort)"}
+        # `where` may choose one period table among a series or among generations.
+        chosen = "kind" in values or {"year", "birth_year"} & set(values.get("where", ()))
+        kind = "period" if chosen else _own_kind(path, values.get("sheet"))
+        return path, {"kind": kind, "citation": f"Society of Actuaries, table {match[1]} (from pymort)"}
     if name not in catalogue():
         raise TafelwerkError(f"there is no reference table '{name}'. {nearest(name, [*catalogue(), 'soa:<identity>'])}")
     keys = dict(catalogue()[name])
@@ -154,7 +170,10 @@ def parse_source(name: str, values: Mapping[str, Any], folder: Path) -> Source:
         named = [(label, {}) for label in ([location] if isinstance(location, str) else location)]
     parts = []
     for label, sex in named:
-        path, defaults = _reference(label) if given == ["reference"] else (folder / label, {})
+        path, defaults = _reference(label, values) if given == ["reference"] else (folder / label, {})
         parts.append(Part(label, path, validate(model, {**defaults, **values, **sex})))
+    if len({part.spec.kind for part in parts}) > 1:
+        parts = [replace(part, spec=part.spec.model_copy(update={"kind": "period"})) for part in parts]
     shared = {key: getattr(parts[0].spec, key) for key in ("kind", "description")}
-    return Source(name, spec.model_copy(update=shared), tuple(parts))
+    by_reference = "kind" not in values and shared["kind"] == "select"
+    return Source(name, spec.model_copy(update=shared), tuple(parts), by_reference=by_reference)

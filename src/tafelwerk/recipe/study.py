@@ -14,6 +14,7 @@ from tafelwerk.recipe.validation import validate
 from tafelwerk.results import CheckSpec
 from tafelwerk.toolkit.declarations import Declaration
 from tafelwerk.toolkit.parameters import Age, Interest, Positive
+from tafelwerk.toolkit.plausibility import PLAUSIBLE, RATE_KINDS
 
 #: Names become assets, files and tables, also where letter case is ignored.
 NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
@@ -95,6 +96,8 @@ class Step:
     #: Every column that the recipe makes a class anywhere. A step that sums over one says so.
     study_classes: tuple[str, ...] = ()
     along_age: bool = False
+    #: The inputs that are select only because a reference table is.
+    references: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -124,9 +127,18 @@ class Study:
         return [name for name, node in self.nodes.items() if node.publish]
 
 
+def is_judged(node: Source | Step) -> bool:
+    """Whether a table gets the check `plausible`: rates that are read or published, or whose method asks for it."""
+    if isinstance(node, Source):
+        return node.kind in RATE_KINDS
+    named = [spec for spec in node.declaration.checks if spec.name == PLAUSIBLE.name]
+    return node.kind in RATE_KINDS and (named == [PLAUSIBLE] if named else node.publish)
+
+
 def own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:
     """The checks of a source's or step's kind and those that it brings along."""
-    return (*kind_checks(node.kind), *(source_checks(node) if isinstance(node, Source) else node.declaration.checks))
+    own = source_checks(node) if isinstance(node, Source) else node.declaration.checks
+    return tuple(dict.fromkeys((*kind_checks(node.kind), *own, *[PLAUSIBLE] * is_judged(node))))
 
 
 def node_name(name: str) -> str:

@@ -7,11 +7,13 @@ import polars as pl
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.tables.axes import FROM_ZERO
-from tafelwerk.recipe.outcome import Outcome, check_table, gaps
+from tafelwerk.recipe.outcome import Check, Outcome, check_table, gaps
 from tafelwerk.recipe.sources import Source, TableSource
-from tafelwerk.recipe.study import plain
+from tafelwerk.recipe.study import is_judged, plain
 from tafelwerk.recipe.table_rows import FILE, LINE, Rows, measures, read_rows
 from tafelwerk.tables import KINDS, Table
+from tafelwerk.toolkit.groups import OPEN_GROUP
+from tafelwerk.toolkit.plausibility import PLAUSIBLE, plausible
 from tafelwerk.toolkit.sexes import counted_once
 
 
@@ -92,12 +94,13 @@ def load_tables(source: Source, deliveries: Sequence[Delivery], exposure: str | 
         frame = frame.unique(list(keys), keep="last", maintain_order=True)
     _refuse_repeats(frame, keys)
     meta = {key: value for key, value in files[0].meta.items() if all(f.meta.get(key) == value for f in files)}
-    if closing := [row for file in files for row in file.meta.get("open_group", ())]:
-        meta["open_group"] = closing
+    if closing := [row for file in files for row in file.meta.get(OPEN_GROUP, ())]:
+        meta[OPEN_GROUP] = closing
     table = Table(source.kind, frame.drop(FILE, LINE), keys, plain(meta), source.name)
     _refuse_gaps(table, source, deliveries)
     notes = list(dict.fromkeys(note for file in files for note in file.notes))
     totals = {
         name: counted_once(table).frame[name].sum() for name in ("exposure", "deaths") if source.kind == "experience"
     }
-    return Outcome(table, plain({**totals, "notes": notes} if notes else totals), check_table(table))
+    judged = [Check.of(source.name, PLAUSIBLE, plausible(table))] if is_judged(source) else []
+    return Outcome(table, plain({**totals, "notes": notes} if notes else totals), (*check_table(table), *judged))

@@ -8,12 +8,12 @@ import polars as pl
 
 from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError, located, nearest, spans
-from tafelwerk.readers.options import setting
-from tafelwerk.readers.read import read
+from tafelwerk.readers.read import Reading, read
 from tafelwerk.readers.vocabulary import RECORD_WORDS, fold
 from tafelwerk.recipe.sources import TableSource
-from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES
-from tafelwerk.toolkit.plausibility import refuse_impossible
+from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, Table
+from tafelwerk.toolkit.groups import OPEN_GROUP
+from tafelwerk.toolkit.plausibility import RATE_KINDS, plausible, refuse_impossible
 from tafelwerk.toolkit.rows import matching
 from tafelwerk.toolkit.years import MIDDLE
 
@@ -21,6 +21,7 @@ OLDEST_AGE = 130
 FILE, LINE = "\0file", "\0line"
 #: The class of rows that leave a further column empty.
 BLANK = "blank"
+UNSTATED = "The file does not say which exposure it holds."
 _COUNTS = (*MEASURES, "lives", "population", "m")
 #: The kinds whose rows may hold groups of ages.
 _GROUPED = ("experience", "population", "portfolio")
@@ -160,6 +161,18 @@ def _summed(frame: pl.DataFrame, keys: Sequence[str], notes: list[str]) -> pl.Da
     return frame.group_by(by, maintain_order=True).agg(*sums, pl.col(LINE).first())[:, kept]
 
 
+def doubt_about(reading: Reading, name: str) -> str | None:
+    """What the check `plausible` says of a file as it was read. Rates that no table could have are refused."""
+    frame = reading.frame
+    if reading.kind not in RATE_KINDS:
+        return None
+    keys = tuple(c.name for c in frame if c.name in (*KINDS[reading.kind].keys, "year") or c.dtype == pl.String)
+    with located(name):
+        refuse_impossible(reading.kind, frame, keys)
+    verdict = plausible(Table(reading.kind, frame, keys))
+    return None if verdict.passed else verdict.message
+
+
 def read_rows(delivery: Delivery, spec: TableSource, exposure: str | None = None) -> Rows:
     """`exposure` is assumed where neither the file nor the source says which it is."""
     reading = read(delivery.path, spec, kind=spec.kind, name=delivery.name, kept=[*spec.keys, *spec.where])
@@ -182,14 +195,14 @@ def read_rows(delivery: Delivery, spec: TableSource, exposure: str | None = None
             keys += ("year",)
         keys, meta = tuple(dict.fromkeys(keys)), _meta(spec, found, exposure)
         if exposure and "exposure" not in found:
-            notes.append(f"The file does not say which exposure it holds; else set {setting('exposure', 'central')}.")
+            notes.append(UNSTATED)
         if "open_age" in frame.columns:
             frame, left_out = _apart(frame, spec.kind, keys, meta)
             if left_out.height:
                 notes.append(f"Left out the open age group from {spans(left_out['age'])}.")
             if spec.kind in ("period", "generation") and "m" in frame.columns:
                 closing = left_out.filter("sound", pl.col("m") > 0)[:, [*keys, "m"]].to_dicts()
-                meta |= {"open_group": closing} if closing else {}
+                meta |= {OPEN_GROUP: closing} if closing else {}
             frame = frame if frame["open_age"].any() else frame.drop("open_age")
         if frame.is_empty():
             raise TafelwerkError("it has no rows of data.")

@@ -11,7 +11,7 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.methods.likelihood import Estimate, deviance
 from tafelwerk.results import Result, Verdict
-from tafelwerk.tables import Table
+from tafelwerk.tables import AGE_GROUPS, Table
 from tafelwerk.toolkit.experience import totals
 from tafelwerk.toolkit.fit import fit_verdicts
 from tafelwerk.toolkit.parameters import Ages, span
@@ -25,9 +25,30 @@ class Cells:
     ages: Integers
     deaths: Floats
     exposure: Floats
+    #: Where only the deaths of whole groups were counted: the first age of each group.
+    starts: Integers | None = None
+
+    @property
+    def groups(self) -> Integers | None:
+        return None if self.starts is None else np.searchsorted(self.starts, self.ages, side="right")
+
+    def counted(self, hazard: Floats) -> tuple[Floats, Floats]:
+        """The actual and the expected deaths of the cells that were counted."""
+        actual, expected = self.deaths, self.exposure * hazard
+        return (
+            (actual, expected)
+            if self.groups is None
+            else (np.bincount(self.groups, actual), np.bincount(self.groups, expected))
+        )
 
     def verdicts(self, hazard: Floats, parameters: float) -> dict[str, Verdict]:
         """The verdicts of FIT_CHECKS. A surface is tested column by column."""
+        if self.starts is not None:
+            actual, expected = self.counted(hazard)
+            held = np.flatnonzero(expected)
+            verdicts = fit_verdicts(self.starts[held - 1], actual[held], expected[held], expected[held], parameters)
+            # Large groups are rightly fitted almost exactly, which leaves no deviations to test.
+            return verdicts if held.size - parameters > 3 else {"total_deaths": verdicts["total_deaths"]}
         seen = self.exposure.T > 0
         expected = (self.exposure * hazard).T[seen]
         return fit_verdicts(
@@ -45,11 +66,27 @@ class Cells:
             "ages": (first, last),
             "deaths": self.deaths.sum(),
             "degrees_of_freedom": fit.degrees_of_freedom,
-            "deviance": deviance(self.deaths, self.exposure * fit.hazard),
+            "deviance": deviance(*self.counted(fit.hazard)),
         }
         if beyond := spans(self.ages[(self.ages < first) | (self.ages > last)]):
             findings["extrapolated_ages"] = beyond
         return findings
+
+
+def as_experience(table: Table) -> tuple[Table, list[str]]:
+    """A series with deaths and exposure as experience by year, and a note on the deaths that have no exposure."""
+    if table.kind != "population":
+        return table, []
+    if not {"deaths", "exposure"} <= set(table.frame.columns):
+        raise TafelwerkError(f"'{table.name}' needs both deaths and exposure. `death_rates` joins two series.")
+    frame = table.frame[
+        :, [name for name in (*table.keys, *AGE_GROUPS, "exposure", "deaths") if name in table.frame.columns]
+    ]
+    usable = ((frame["exposure"] > 0) & frame["deaths"].is_not_null()).fill_null(False)
+    lost = frame.filter(~usable)["deaths"].sum()
+    notes = [f"Left out {lost:,.0f} deaths of '{table.name}' that have no exposure."] if lost else []
+    meta = {"exposure": "central", **table.meta}
+    return Table("experience", frame.filter(usable), table.keys, meta, table.name), notes
 
 
 def central(table: Table, by: tuple[str, ...] = ()) -> pl.DataFrame:

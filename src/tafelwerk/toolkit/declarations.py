@@ -147,6 +147,8 @@ class Outline:
     age_basis: str | None = None
     #: The columns that it may be keyed by, or None if only a run can tell.
     columns: frozenset[str] | None = None
+    #: Whether it is select only because a reference table is, so that its ultimate rates may serve as a period table.
+    by_reference: bool = False
 
 
 def refuse_if(fault: Callable[..., object], message: str) -> Callable[[Function], Function]:

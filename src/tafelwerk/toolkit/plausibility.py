@@ -10,7 +10,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.plausibility import Doubt, doubt, exceeds_ultimate
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.rows import series_of
+from tafelwerk.toolkit.rows import each_series
 
 PLAUSIBLE = CheckSpec("plausible", "The rates are such as human mortality can be.")
 RATE_KINDS = ("period", "select", "generation", "population", "crude", "trend")
@@ -32,20 +32,9 @@ def _column(kind: str, frame: pl.DataFrame) -> str | None:
     return next((name for name in ("q", "m") if name in frame.columns and frame[name].count()), None)
 
 
-def _series(frame: pl.DataFrame, keys: Sequence[str]) -> Iterator[tuple[dict[str, Any], pl.DataFrame]]:
-    if not keys:
-        yield {}, frame
-        return
-    labels, position = series_of(frame, list(keys))
-    order = np.argsort(position.to_numpy(), kind="stable")
-    frame, sizes = frame[order], np.bincount(position.to_numpy())
-    for label, end, size in zip(labels.to_dicts(), sizes.cumsum().tolist(), sizes.tolist(), strict=True):
-        yield label, frame.slice(end - size, size)
-
-
 def _along_age(kind: str, frame: pl.DataFrame, keys: Sequence[str], column: str) -> Iterator[_Found]:
     ultimate = frame["policy_year"].max() if "policy_year" in keys else None
-    for labels, rows in _series(frame, keys):
+    for labels, rows in each_series(frame, keys):
         ages, rates = rows["age"].to_numpy(), rows[column].to_numpy().astype(np.float64)
         if kind == "trend":
             if (level := float(np.median(np.abs(rates)))) > _FASTEST_TREND and "year" not in keys:
@@ -60,11 +49,11 @@ def _along_age(kind: str, frame: pl.DataFrame, keys: Sequence[str], column: str)
 def _select(frame: pl.DataFrame, keys: Sequence[str]) -> Iterator[_Found]:
     # An estimate may lie above the ultimate rate by chance.
     column = "q_lower" if "q_lower" in frame.columns else "q"
-    for labels, rows in _series(frame, [key for key in keys if key != "policy_year"]):
+    for labels, rows in each_series(frame, [key for key in keys if key != "policy_year"]):
         last = rows["policy_year"] == rows["policy_year"].max()
         ultimate = rows.filter(last).select("age", ultimate="q")
         select = rows.filter(~last).select("policy_year", "age", select=column).join(ultimate, "age")
-        for year, both in _series(select.drop_nulls().sort("policy_year", "age"), ["policy_year"]):
+        for year, both in each_series(select.drop_nulls().sort("policy_year", "age"), ["policy_year"]):
             if exceeds_ultimate(both["age"].to_numpy(), both["select"].to_numpy(), both["ultimate"].to_numpy()):
                 text = "the select rates exceed the ultimate ones. Check `age_axis` and `first_policy_year`"
                 yield labels | year, Doubt(both["age"][0], text)
@@ -85,6 +74,8 @@ def _doubts(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> list[_Found]
     keys = [key for key in keys if key != "age"]
     if "open_age" in frame.columns:
         frame = frame.filter(~pl.col("open_age").fill_null(False))
+    if "age_width" in frame.columns:
+        frame = frame.with_columns(pl.col("age") + pl.col("age_width") // 2)
     frame = frame.filter(pl.col(column).is_finite(), pl.col("age").is_not_null()).sort("age", maintain_order=True)
     if frame.is_empty():
         return []
@@ -93,7 +84,8 @@ def _doubts(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> list[_Found]
         found += _select(frame, keys)
     if kind != "trend":
         found += _sexes(frame, keys, column)
-    return sorted(found, key=lambda each: (not each[1].certain, not each[1].units))
+    # The ultimate rates tell the unit; selection can hide a factor of ten.
+    return sorted(found, key=lambda each: (not each[1].certain, not each[1].units, -each[0].get("policy_year", 0)))
 
 
 def _said(labels: dict[str, Any], found: Doubt) -> str:
@@ -105,15 +97,15 @@ def _said(labels: dict[str, Any], found: Doubt) -> str:
 
 def refuse_impossible(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> None:
     """Stop at rates that are in another unit beyond doubt."""
-    for labels, found in _doubts(kind, frame, keys)[:1]:
-        if found.certain and found.units:
-            raise TafelwerkError(f"no table could be so (check {PLAUSIBLE.name}). {_said(labels, found)}")
+    if kind in RATE_KINDS and any((frame[name] > 1).any() for name in ("q", "m") if name in frame.columns):
+        for labels, found in _doubts(kind, frame, keys)[:1]:
+            if found.certain and found.units:
+                raise TafelwerkError(f"no table could be so (check {PLAUSIBLE.name}). {_said(labels, found)}")
 
 
-def plausible(table: Table) -> tuple[Verdict, bool]:
-    """The verdict, and whether no table could be so."""
+def plausible(table: Table) -> Verdict:
     found = _doubts(table.kind, table.frame, table.keys)
     if not found:
-        return Verdict(True, "Level and course are within what human mortality can be."), False
+        return Verdict(True, "Level and course are within what human mortality can be.")
     more = f" There are doubts about {len(found) - 1} more series." if found[1:] else ""
-    return Verdict(False, _said(*found[0]) + more), found[0][1].certain
+    return Verdict(False, _said(*found[0]) + more)

@@ -104,7 +104,7 @@ def dimensions(table: Table, lives: Table) -> tuple[str, ...]:
     if table.kind == "select" and pooled and pooled < table.frame["policy_year"].to_numpy().max():
         raise TafelwerkError(
             f"'{lives.name}' pools the policy years from {pooled}, which '{table.name}' tells apart. "
-            "Raise the source's `select`."
+            "Raise the source's `select`, or take the ultimate rates with `select_rates`."
         )
     return (*needed, *filter(None, [axis]))
 

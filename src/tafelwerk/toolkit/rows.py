@@ -1,5 +1,9 @@
 """Choose a table's rows and columns."""
 
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -43,6 +47,14 @@ def series_of(frame: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl
     labels = frame[:, columns].unique(maintain_order=True)
     position = {label: number for number, label in enumerate(labels.rows())}
     return labels, pl.Series([position[label] for label in frame[:, columns].rows()])
+
+
+def each_series(frame: pl.DataFrame, columns: Sequence[str]) -> Iterator[tuple[dict[str, Any], pl.DataFrame]]:
+    """Each combination of these columns with its rows, in their order."""
+    labels, position = series_of(frame, list(columns))
+    frame, sizes = frame[np.argsort(position.to_numpy(), kind="stable")], np.bincount(position.to_numpy()).tolist()
+    for label, end, size in zip(labels.to_dicts() or [{}], accumulate(sizes), sizes, strict=False):
+        yield label, frame.slice(end - size, size)
 
 
 def within(frame: pl.DataFrame, ages: Ages | None) -> pl.DataFrame:

@@ -55,7 +55,7 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
         units[i] = units[i] or next((row[i] for row in reversed(upper) if split_unit(row[i])[1]), "")
         # A header merged over several rows stands in the top one.
         names[i] = name or next((row[i] for row in upper if role_of(row[i]) in KEYS), "")
-    _join_broken_headers(names, [cells for line, cells in above if line == header_line - 1], below)
+    _join_broken_headers(names, [cells for line, cells in above if line == header_line - 1], below, file)
     across = list(filter(None, names[1:]))
     # In a matrix by years, the corner may say anything or nothing.
     matrix = len(across) > 1 and all(map(labels.year_of, across)) and kind != "values"
@@ -94,12 +94,17 @@ def _are_ages(cells: Sequence[Cell]) -> bool:
     return len(set(cells)) > 1 and all(labels.age_of(cell) or labels.is_band(cell) for cell in cells)
 
 
-def _join_broken_headers(names: list[str], above: Sequence[Sequence[Cell]], below: Sequence[Row]) -> None:
+def _join_broken_headers(names: list[str], above: Sequence[Sequence[Cell]], below: Sequence[Row], file: File) -> None:
     """`Birth` above `Year` is no calendar year, and `Issue` above `Age` no attained age."""
     for i, name in enumerate(names):
         joined = [f"{text_of(cells[i])} {name}" for cells in above if i < len(cells)]
         joined += [f"{name} {text_of(cells[i])}" for _, cells in below[:1] if i < len(cells)]
-        if name and (key := next((text for text in joined if role_of(text) in set(KEYS) - {role_of(name)}), None)):
+        if (
+            name
+            and name not in file.options.columns.values()
+            and (key := next((text for text in joined if role_of(text) in set(KEYS) - {role_of(name)}), None))
+        ):
+            file.note(f"Read '{key}' as one header.")
             names[i] = key
 
 

@@ -112,7 +112,10 @@ def _only_look_like_roles(columns: Sequence[Column], file: File, kind: str | Non
             other = list(roles.values()).count("policy_year") > 1
             stays = not select or other or (named and attained) or None in map(labels.policy_year_of, cells)
         else:
-            stays = (named and role in ("year", *MEASURES)) or (role == "m" and _is_commutation(column, list(roles)))
+            stays = named and role in ("year", *MEASURES)
+        if role == "m" and kind != "values" and _is_commutation(column, list(roles)):
+            file.note(f"'{header}' is a commutation number, and no rate.")
+            stays = True
         plain |= {header} if stays else set()
     return plain
 

@@ -10,14 +10,20 @@ from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, Integers, round_half_away
+from tafelwerk.methods.plausibility import ends_early
 from tafelwerk.methods.splicing import kink, suggest_join
+from tafelwerk.methods.ungrouping import open_group_rates
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import KINDS, Table
 from tafelwerk.toolkit.declarations import SAME, method
-from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Positive, Rates, RatesOrTrend, span
+from tafelwerk.toolkit.groups import OPEN_GROUP
+from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Period, Positive, Rates, RatesOrTrend, span
+from tafelwerk.toolkit.plausibility import PLAUSIBLE
 from tafelwerk.toolkit.rates import AXES
 from tafelwerk.toolkit.rows import value_column
 from tafelwerk.toolkit.years import MIDDLE
+
+_OLDEST = 130
 
 Bound = Age | Literal["auto"]
 _TREND_YEARS = 30
@@ -104,14 +110,48 @@ def splice(
     )
 
 
-@method(SAME, formula="q(closing age) = 1")
-def close(input: Rates, age: Age | None = None) -> Result:
+def _open_group(table: Table, source: Table, age: int) -> float | None:
+    """The central rate of the open group that starts at this age, for the table's sex and class."""
+    own = {**table.frame.row(0, named=True), "age": age}
+    for row in source.meta.get(OPEN_GROUP, ()):
+        keys = [key for key in row if key in own and key != "m" and (key, row[key]) != ("sex", "u")]
+        if all(str(row[key]) == str(own[key]) for key in keys):
+            return float(row["m"])
+    return None
+
+
+def _closed_with_open_group(input: Table, age: int | None, named: Table | None) -> Result | None:
+    start = int(input.ages[-1]) + 1
+    m = _open_group(input, named or input, start) if input.kind == "period" else None
+    if named and (not m or (age or _OLDEST) < start):
+        raise TafelwerkError(
+            f"'{input.name}' must be a period table that ends where the open group of '{named.name}' starts, and that "
+            "group needs a central rate m. Leave out `open_group`, or extend the table with a tail."
+        )
+    if not m or (age or _OLDEST) < start or start >= _OLDEST:
+        return None
+    if not (named or (age or 0) > start or ends_early(input.ages, input.at(input.ages))):
+        return None
+    end = age if age and age > start else _OLDEST
+    q = np.concatenate([input.at(input.ages), open_group_rates(m, end - start), [1]])
+    note = f"The table closes with the rate of its open group: q is level from age {start}, so that e({start}) = 1 / m."
+    return Result({"age": span((int(input.ages[0]), end)), "q": q}, {"closing_age": end, "open_rate": m}, notes=[note])
+
+
+@method(SAME, checks=[PLAUSIBLE], formula="q(closing age) = 1")
+def close(input: Rates, age: Age | None = None, open_group: Period | None = None) -> Result:
     """End a table with q = 1.
+
+    If many still live at its end and the table has an open group such as 85+, it first goes on at the level rate that
+    gives that group's life expectancy, up to `age` or to 130.
 
     Args:
         input: The table. Its rates from the closing age on are dropped. Select years that end earlier stay open.
         age: The closing age. By default, the age after the last with a rate below 1.
+        open_group: Go on with the open group of this source or step of `period_table`, however few still live.
     """
+    if result := _closed_with_open_group(input, age, open_group):
+        return result
     closing = int(input.frame.filter(pl.col("q") < 1)["age"].to_numpy().max(initial=-1)) + 1 if age is None else age
     if closing <= input.ages[0]:
         raise TafelwerkError(f"'{input.name}' starts at age {input.ages[0]}. Choose a closing age above that.")

@@ -15,12 +15,14 @@ from tafelwerk.toolkit.experience import (
     totals,
     usable_ages,
 )
+from tafelwerk.toolkit.groups import is_grouped, single_ages, summed_groups, takes_groups
 from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Where
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
 from tafelwerk.toolkit.years import MIDDLE, common_middle
 
 
+@takes_groups
 @method("experience", per_sex=False)
 def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = None) -> Result:
     """Choose a part of the experience, and sum it over the dimensions that are not needed.
@@ -30,8 +32,9 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
         by: The dimensions to keep besides sex and age.
         where: Keep only rows with this value, these texts or this range of numbers, such as `where.policy_year = 6`.
     """
-    part = chosen(input, where)
-    table = summed(part, by)
+    table, notes = (input, []) if is_grouped(input) else single_ages(input)
+    part = chosen(table, where)
+    table = summed_groups(part, by) if is_grouped(input) else summed(part, by)
     findings = counted_once(table).frame.select("exposure", "deaths").sum().row(0, named=True)
     # The year that a source states is the middle of all its years, not of those chosen.
     anew = "year" in (where or {}) or ("year" in input.keys and MIDDLE in input.meta)
@@ -40,6 +43,7 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
         findings,
         meta={"year": common_middle(part, table.keys), MIDDLE: True} if anew else {},
         keys=table.keys,
+        notes=notes,
     )
 
 

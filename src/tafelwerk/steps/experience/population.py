@@ -4,8 +4,9 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.results import Result
-from tafelwerk.tables import Table
+from tafelwerk.tables import AGE_GROUPS, Table
 from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.groups import takes_groups
 from tafelwerk.toolkit.parameters import Population
 from tafelwerk.toolkit.sexes import counted_once
 
@@ -13,9 +14,16 @@ from tafelwerk.toolkit.sexes import counted_once
 def _figures(table: Table, column: str, cure: str) -> pl.DataFrame:
     if column not in table.frame.columns:
         raise TafelwerkError(f"'{table.name}' has no {column}. {cure}")
-    return table.frame[:, [*table.keys, column]].drop_nulls(column)
+    # Rows meet only if they hold the same ages.
+    plain = {"age_width": pl.lit(1, pl.Int64), "open_age": pl.lit(False)}
+    frame = table.frame.with_columns(
+        **{name: value for name, value in plain.items() if name not in table.frame.columns}
+    )
+    frame = frame.with_columns(age_width=pl.when(~pl.col("open_age")).then("age_width"))
+    return frame[:, [*table.keys, *AGE_GROUPS, column]].drop_nulls(column)
 
 
+@takes_groups
 @method("population", per_sex=False, formula="m = deaths / exposure; q = 1 - exp(-m)")
 def death_rates(deaths: Population, exposure: Population) -> Result:
     """Join a series of deaths with one of exposure or population, and give their rates.
@@ -38,7 +46,9 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     lived = lived.filter(pl.col("exposure") > 0)
     if counted["year"].dtype != lived["year"].dtype:
         counted, lived = (frame.cast({"year": pl.Float64}) for frame in (counted, lived))
-    joined, rest = (counted.join(lived, deaths.keys, how=how) for how in ("inner", "anti"))
+    joined, rest = (
+        counted.join(lived, [*deaths.keys, *AGE_GROUPS], how=how, nulls_equal=True) for how in ("inner", "anti")
+    )
     if joined.is_empty():
         raise TafelwerkError(f"'{deaths.name}' and '{exposure.name}' share no sex, year and age. Check their `where`.")
     once = pl.col("sex").is_in(counted_once(deaths).sexes)
@@ -49,4 +59,6 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     if rest.height:
         findings |= {"years_with_gaps": spans(rest["year"]), "ages_with_gaps": spans(rest["age"])}
     m = pl.col("deaths") / pl.col("exposure")
-    return Result(joined.with_columns(m=m, q=1 - (-m).exp()), findings, meta={"exposure": "central"}, keys=deaths.keys)
+    joined = joined.with_columns(m=m, q=pl.when(pl.col("age_width") == 1).then(1 - (-m).exp()))
+    unused = ["age_width"] * (not (joined["age_width"] > 1).any()) + ["open_age"] * (not joined["open_age"].any())
+    return Result(joined.drop(unused), findings, meta={"exposure": "central"}, keys=deaths.keys)

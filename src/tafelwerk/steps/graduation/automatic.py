@@ -12,22 +12,22 @@ from tafelwerk.methods.arrays import Integers
 from tafelwerk.methods.smoothing import DEATHS_PER_BEND, Smooth, graduate
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.cells import Cells, against, cells, columns_of, period_result, rates
-from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method
+from tafelwerk.toolkit.cells import Cells, against, as_experience, cells, columns_of, period_result, rates
+from tafelwerk.toolkit.declarations import LIKE_REFERENCE, Input, method
 from tafelwerk.toolkit.fit import FIT_CHECKS
+from tafelwerk.toolkit.groups import is_grouped, single_ages, summed_groups, takes_groups, ungrouped, without_open
 from tafelwerk.toolkit.parameters import (
     Ages,
     AgeShift,
     Experience,
     Level,
-    Observed,
     Period,
     Positive,
     Rates,
     Years,
     span,
 )
-from tafelwerk.toolkit.rates import shifted
+from tafelwerk.toolkit.rates import dimensions, shifted
 from tafelwerk.toolkit.references import (
     carried_over,
     met_by,
@@ -68,7 +68,7 @@ def _graduated(data: Cells, reference: Table | None, **settings: Any) -> tuple[C
             "Use more data, or leave this sex out with `sexes` (--sex)."
         )
     data, standard, closed = against(data, reference) if reference else (data, None, False)
-    return data, graduate(data.deaths, data.exposure, reference=standard, **settings), closed
+    return data, graduate(data.deaths, data.exposure, reference=standard, groups=data.groups, **settings), closed
 
 
 def _findings(fit: Smooth, axes: tuple[str, ...], reference: Table | None) -> dict[str, Any]:
@@ -93,6 +93,7 @@ def _findings(fit: Smooth, axes: tuple[str, ...], reference: Table | None) -> di
     return findings
 
 
+@takes_groups
 @shifts_a_base_table
 @method(
     LIKE_REFERENCE,
@@ -100,7 +101,7 @@ def _findings(fit: Smooth, axes: tuple[str, ...], reference: Table | None) -> di
     formula="minimise Poisson deviance + smoothing * sum (Δ^order ln m)^2, with smoothing by REML; q = 1 - exp(-m)",
 )
 def automatic_graduation(
-    input: Observed,
+    input: Annotated[Table, Input("experience", "crude", "population")],
     ages: Ages | None = None,
     fit_ages: Ages | None = None,
     reference: Rates | None = None,
@@ -112,10 +113,11 @@ def automatic_graduation(
     """Graduate experience by Whittaker-Henderson on ln hazards, with the smoothing chosen by REML.
 
     Ages without deaths or exposure are ordinary, and ages beyond the data are extrapolated. `q_lower` and `q_upper`
-    bound each age's rate.
+    bound each age's rate. Where ages come in groups, the exposure is spread smoothly over them, and the rates of the
+    single ages are fitted to the deaths of the groups. An open group is left out.
 
     Args:
-        input: The experience; further dimensions are summed.
+        input: The experience, or a series with deaths and exposure; further dimensions are summed.
         ages: The first and last age to give rates for. By default, those with exposure.
         fit_ages: Use only the experience at these ages. By default, `ages`.
         reference: Smooth the ratio to this table, which then lends its shape where the data are thin. The
@@ -126,11 +128,28 @@ def automatic_graduation(
         shift: The age shift for which `reference` is the base table. The result is then a generation table.
     """
     whole = reference and shifted(reference, shift)
+    input, notes = as_experience(input)
+    input, starts, left_out = _by_single_age(input, whole)
     reference = whole and met_by(input, whole, fit_ages or ages)
-    data, fit, closed = _graduated(cells(input, ages, fit_ages), reference, order=order, smoothing=smoothing)
+    data, fit, closed = _graduated(
+        replace(cells(input, ages, fit_ages), starts=starts), reference, order=order, smoothing=smoothing
+    )
     result = period_result(data, fit, ages, level, _findings(fit, ("age",), reference), closed)
     result = replace(result, checks={**result.checks, SMOOTHS.name: _smooths(data, fit)})
-    return carried_over(result, reference, whole, input) if reference and whole else result
+    result = carried_over(result, reference, whole, input) if reference and whole else result
+    return replace(result, notes=[*notes, *left_out, *result.notes])
+
+
+def _by_single_age(experience: Table, reference: Table | None) -> tuple[Table, Integers | None, list[str]]:
+    """The experience by single age, the first ages of the groups that it came in, and notes."""
+    if not is_grouped(experience):
+        single, notes = single_ages(experience)
+        return single, None, notes
+    closed, notes = without_open(experience)
+    sums = summed_groups(closed, dimensions(reference, closed) if reference else ())
+    starts = summed_groups(sums).ages
+    notes.append("The rates of single ages are fitted to the deaths of whole groups of ages.")
+    return ungrouped(sums, ["exposure", "deaths"]), starts, notes
 
 
 def _unobserved(data: Cells, axis: str, columns: Integers) -> dict[str, Any]:
@@ -147,7 +166,7 @@ def _surface(data: Cells, fit: Smooth, closed: bool, axis: str, columns: Integer
 
 @method("population", checks=(*FIT_CHECKS, SMOOTHS), formula=_SURFACE)
 def surface_graduation(
-    input: Experience,
+    input: Annotated[Table, Input("experience", "population")],
     ages: Ages | None = None,
     fit_ages: Ages | None = None,
     years: Years | None = None,
@@ -161,7 +180,7 @@ def surface_graduation(
     `period_table` takes one year's table from the result, and `log_linear_trend` its trend.
 
     Args:
-        input: The experience, by year.
+        input: The experience by year, or a series with deaths and exposure.
         ages: The first and last age to give rates for. By default, those with exposure.
         fit_ages: Use only the experience at these ages. By default, `ages`.
         years: The first and last year to use and give rates for; years beyond the data are extrapolated.
@@ -171,6 +190,7 @@ def surface_graduation(
         smoothing: For age and for year, in place of REML's choice.
         level: The confidence level of the bounds.
     """
+    input, notes = as_experience(input)
     columns = columns_of(input, "year")
     columns = span(years) if years else columns
     data, fit, closed = _graduated(
@@ -183,7 +203,7 @@ def surface_graduation(
     findings |= _unobserved(data, "year", columns)
     frame = within(_surface(data, fit, closed, "year", columns, level), ages)
     verdicts = {**data.verdicts(fit.hazard, fit.degrees_of_freedom), SMOOTHS.name: _smooths(data, fit)}
-    return Result(frame, findings, verdicts, meta={"year": None})
+    return Result(frame, findings, verdicts, meta={"year": None}, notes=notes)
 
 
 SELECTION = CheckSpec("selection", "The ultimate years are observed, and no select rate lies clearly above theirs.")
@@ -216,7 +236,7 @@ def select_graduation(
     """
     seen = columns_of(input, "policy_year")
     if seen[0] < 1:
-        raise TafelwerkError(f"'{input.name}' has a policy year {seen[0]}. Count policy years from 1.")
+        raise TafelwerkError(f"'{input.name}' has a policy year {seen[0]}. Set `first_policy_year = 0` on its source.")
     # Both sexes end with the same policy year, even if one of them has not reached it.
     columns = span((1, int(input.meta.get("select", seen[-1] - 1)) + 1))
     data, fit, closed = _graduated(

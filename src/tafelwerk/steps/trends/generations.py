@@ -13,6 +13,7 @@ from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.steps.trends.estimation import calendar_years
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import SAME, Input, method, refuse_if
+from tafelwerk.toolkit.groups import OPEN_GROUP, open_rows, single_ages, takes_groups
 from tafelwerk.toolkit.parameters import Ages, AgeShift, Generation, Period, TableYear, Trend, Year, Years, span
 from tafelwerk.toolkit.rates import series_rates, shifted
 from tafelwerk.toolkit.references import rows_of
@@ -48,6 +49,7 @@ def _below_one(capped: pl.DataFrame) -> dict[str, Verdict]:
     return {BELOW_ONE.name: Verdict(capped.is_empty(), message, capped.head(25).to_dicts())}
 
 
+@takes_groups
 @method("period")
 def period_table(
     input: Annotated[Table, Input("population", "generation")], year: TableYear, ages: Ages | None = None
@@ -61,9 +63,14 @@ def period_table(
     """
     if input.kind == "generation":
         input = replace(input, frame=input.frame.with_columns(year=pl.col("birth_year") + pl.col("age")))
-    table = year_of(series_rates(input), year)
+    table = year_of(series_rates(single_ages(input)[0]), year)
     x = span(ages) if ages else table.ages
-    return Result({"age": x, "q": table.at(x)}, meta={"year": year})
+    closing, notes = [], []
+    for row in open_rows(input).filter(year=year, age=int(x[-1]) + 1).to_dicts():
+        notes.append(f"The open age group from {row['age']} has no q; `close` can end the table with its rate.")
+        if row.get("m") and input.meta.get("exposure") != "initial":
+            closing.append({key: row[key] for key in (*input.keys, "m") if key != "year"})
+    return Result({"age": x, "q": table.at(x)}, meta={"year": year, OPEN_GROUP: closing}, notes=notes)
 
 
 @refuse_if(lambda input, base_year: input.undated and base_year is None, _UNDATED)
