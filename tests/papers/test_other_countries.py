@@ -20,7 +20,7 @@ def reference(tmp_path, name, more=""):
 
 
 def test_integral_and_blend_give_the_published_amc00(tmp_path):
-    table = reference(tmp_path, "soa:2319").outcome("table").table
+    table = reference(tmp_path, "soa:2319", 'kind = "period"').outcome("table").table
     assert table.ages[-1] == 120
     assert AMC00.rates(table.ages, Blend()) == pytest.approx(table.at(table.ages), abs=1e-6)
 
@@ -115,6 +115,7 @@ cover = "death"
 fluctuation = "margin"
 [sources.cso]
 reference = "soa:1136"
+kind = "period"
 """
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from support import PUBLIC
 
+import tafelwerk
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.options import ReadOptions
 from tafelwerk.readers.read import read
@@ -220,3 +221,20 @@ def test_a_select_table_of_the_society_of_actuaries_agrees_with_pymort():
     expected = {(duration, age + duration - 1): q for (age, duration), q in select.items()}
     expected |= {(26, age): q for age, q in ultimate.items()}
     assert {(year, age): q for _, year, age, q in read(path).frame.rows()} == expected
+
+
+@pytest.mark.public_data
+@pytest.mark.parametrize(
+    ("file", "kind", "column", "expected", "keys"),
+    [
+        ("CohLifeTables_M_Alt2_TR2025.csv", "generation", "q", 0.018816, {"sex": "m", "birth_year": 1955, "age": 65}),
+        ("t17.csv", "period", "q", 0.01145, {"sex": "f", "age": 65}),
+        ("USA_Annuities_1994GAR.csv", "period", "q", 0.014535, {"sex": "m", "age": 65}),
+        ("USA_Annuities_1994GAR.csv", "period", "q", 0.008636, {"sex": "f", "age": 65}),
+        ("AF92.csv", "period", "survivors", pytest.approx(95475.938), {"age": 65}),
+        ("pop-totale-france.xlsx", "portfolio", "lives", 372916, {"sex": "m", "birth_year": 1951}),
+    ],
+)
+def test_tables_of_other_publishers(file, kind, column, expected, keys):
+    table = tafelwerk.read(PUBLIC / "other" / file)
+    assert (table.kind, table.frame.filter(**keys)[column].to_list()) == (kind, [expected])

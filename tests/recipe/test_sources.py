@@ -67,10 +67,11 @@ def test_an_unobserved_age_is_bridged_once_the_recipe_allows_it(tmp_path):
     assert study.outcome("graduated").findings["m"]["ages_without_weight"] == "62"
 
 
-def test_a_further_column_tells_rows_apart_only_if_named(tmp_path):
+def test_a_further_column_is_summed_over_unless_it_is_named(tmp_path):
     text = 'sex,age,exposure,deaths,company\nm,60,1000,10,"a\'; --"\nm,60,500,20,b\n'
-    with pytest.raises(TafelwerkError, match="name a column that tells them apart in `keys`"):
-        load(tmp_path, text).outcome("crude")
+    assert load(tmp_path, text).outcome("experience").table.frame.rows() == [("m", 60, 1500, 30)]
+    with pytest.raises(TafelwerkError, match=r"line 4: sex m, age 60 is also in .*line 3"):
+        load(tmp_path, text + "m,60,500,20,b\n").outcome("crude")
     assert load(tmp_path, text, 'keys = ["company"]').outcome("crude").table.at([60]) == pytest.approx(30 / 1500)
     chosen = load(tmp_path, text, 'where.company = "a\'; --"').outcome("crude")
     assert chosen.table.at([60]) == pytest.approx(0.01)

@@ -13,7 +13,7 @@ _FAULTS = {
     r"counts policy years from 0": "policy years that count from 0 were read as counting from 1",
     r"Select rates by attained age|pools the policy years": "a select reference table gave only its ultimate rates",
     r"holds F itself|they are improvement|improvements are negative": "a trend was read in the wrong convention",
-    r"years of birth|speaks of cohorts|'(Birth|Year of) \w+' as one header": "years of birth were read as calendar years",
+    r"years of birth|speaks of cohorts|(?i:birth|geburt).*as one header": "years of birth were read as calendar years",
     r"as yes or no to that sex|as men and y as women|does not go with them": "the sexes were mixed up",
     r"no table could be so|are per 10000": "rates were read in the wrong unit",
     r"come in groups|groups of (several )?ages|groups of uneven": "groups of ages were read as single ages",

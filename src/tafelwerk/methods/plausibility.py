@@ -71,7 +71,9 @@ def _course(ages: Integers, rates: Floats) -> Doubt | None:
     if old.sum() < 15:
         return None
     slope, error = _slope(ages[old], rates[old])
-    if slope + 3 * error < 0.005 or slope - 3 * error > 0.2:
+    # A minor cause, such as accidents, may well fall with age.
+    major = np.max(rates[old] / usual(ages[old])) > 0.5
+    if (major and slope + 3 * error < 0.005) or slope - 3 * error > 0.2:
         text = f"the rates change by {np.expm1(slope):+.0%} a year from here on, where mortality rises by about 10 %"
         return Doubt(int(ages[old][0]), text)
     return None

@@ -23,6 +23,7 @@ from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, SEXES
 __all__ = ["Reading", "read"]
 
 _DEFAULTS = ReadOptions()
+_PLAIN = "\n\n"
 #: The first kind whose columns a table has is its kind.
 _SIGNATURES = (
     ("population", {"year", "age", "population"}),
@@ -87,6 +88,9 @@ def read(
 
 def _meant(block: Block, file: File, kind: str | None) -> pl.DataFrame:
     """A block's rows, on the axes and in the figures that all tables here have."""
+    for column in block.columns:
+        # Polars would take such a name for a pattern.
+        column.name = _PLAIN + column.name if column.name[:1] + column.name[-1:] == "^$" else column.name
     if kind == "values":
         return tidy(block, file, kind)
     titles.settle_years(block, file, kind)
@@ -228,4 +232,4 @@ def _arranged(frame: pl.DataFrame, kind: str) -> pl.DataFrame:
     else:
         first = ("sex",)
     names = dict.fromkeys(name for name in (*first, *frame.columns) if name in frame.columns and name != LINE)
-    return pl.DataFrame([frame[name] for name in names])
+    return pl.DataFrame([frame[name].alias(name.removeprefix(_PLAIN)) for name in names])

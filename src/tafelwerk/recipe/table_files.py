@@ -12,7 +12,7 @@ from tafelwerk.recipe.sources import Source, TableSource
 from tafelwerk.recipe.study import is_judged, plain
 from tafelwerk.recipe.table_rows import FILE, LINE, Rows, measures, read_rows
 from tafelwerk.tables import KINDS, Table
-from tafelwerk.toolkit.groups import OPEN_GROUP
+from tafelwerk.toolkit.groups import OPEN_GROUP, without_open
 from tafelwerk.toolkit.plausibility import PLAUSIBLE, plausible
 from tafelwerk.toolkit.sexes import counted_once
 
@@ -39,7 +39,7 @@ def _refuse_repeats(frame: pl.DataFrame, keys: Sequence[str]) -> None:
 
 
 def _refuse_gaps(table: Table, source: Source, deliveries: Sequence[Delivery]) -> None:
-    cure = "Add it."
+    cure, table = "Add it.", without_open(table)[0]
     if table.kind == "experience":
         # `tafelwerk expose`, which alone writes `days`, leaves out the cells without exposure.
         if source.parameters["missing_ages"] == "unobserved" or "days" in table.frame.columns:

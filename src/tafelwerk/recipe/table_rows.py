@@ -98,11 +98,11 @@ def _chosen(frame: pl.DataFrame, spec: TableSource) -> pl.DataFrame:
     """The rows that `where` names. In experience, an empty cell of a further column is a class of its own."""
     own = {"sex", "age", "year", "policy_year", *AGE_GROUPS, *measures(frame)}
     classes = [c.name for c in frame if spec.kind == "experience" and c.name not in own and c.has_nulls()]
-    for name in classes:
+    for name, column in zip(classes, _columns(frame, classes), strict=True):
         if name in spec.where and not isinstance(spec.where[name], str | list):
-            frame = frame.filter(frame[name].is_not_null())
+            frame = frame.filter(column.is_not_null())
         elif name in (*spec.keys, *spec.where):
-            frame = frame.with_columns(frame[name].cast(pl.String).fill_null(BLANK))
+            frame = frame.with_columns(column.cast(pl.String).fill_null(BLANK))
     return frame.filter(matching(frame, spec.where))
 
 
@@ -112,8 +112,8 @@ def _apart(
     """The rows to keep, and the open groups that cannot be: in a table of rates, or beside the ages that they hold."""
     is_open = frame["open_age"].fill_null(False)
     series = _columns(frame, [key for key in keys if key != "age"]) or [pl.lit(0)]
-    top = pl.when(~is_open).then("age").max().over(series)
-    lowest = pl.when(is_open).then("age").min().over(series)
+    top = pl.when(~pl.col("open_age")).then("age").max().over(series)
+    lowest = pl.when("open_age").then("age").min().over(series)
     sound = frame.select((pl.col("age") > top) & (pl.col("age") == lowest)).to_series().fill_null(False)
     if kind in _GROUPED:
         for _, broken, _ in _faults(frame, kind, keys, meta):
@@ -133,7 +133,7 @@ def _summed(frame: pl.DataFrame, keys: Sequence[str], notes: list[str]) -> pl.Da
     cell = [*keys, *(name for name in AGE_GROUPS if name in frame.columns)]
     figures = measures(frame)
     unused = [name for name in frame.columns if name not in (*cell, *figures, LINE)]
-    classes = [name for name in unused if _is_class(frame[name])]
+    classes = [name for name in unused if _is_class(frame[name].alias(""))]
     kept = [name for name in frame.columns if name not in unused]
     if unused:
         notes.append(f"Columns not used: {', '.join(unused)}.")

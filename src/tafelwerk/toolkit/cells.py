@@ -35,10 +35,10 @@ class Cells:
     def counted(self, hazard: Floats) -> tuple[Floats, Floats]:
         """The actual and the expected deaths of the cells that were counted."""
         actual, expected = self.deaths, self.exposure * hazard
-        return (
-            (actual, expected)
-            if self.groups is None
-            else (np.bincount(self.groups, actual), np.bincount(self.groups, expected))
+        if self.groups is None:
+            return actual, expected
+        return np.asarray(np.bincount(self.groups, actual), float), np.asarray(
+            np.bincount(self.groups, expected), float
         )
 
     def verdicts(self, hazard: Floats, parameters: float) -> dict[str, Verdict]:

@@ -19,7 +19,8 @@ def matching(frame: pl.DataFrame, where: Where) -> pl.Series:
     for name, wanted in where.items():
         if name not in frame.columns:
             raise TafelwerkError(f"`where` names the column '{name}', which is missing. {nearest(name, frame.columns)}")
-        column = frame[name]
+        # Without its name, which Polars might take for a pattern.
+        column = frame[name].alias("")
         if isinstance(wanted, str | list):
             texts = [wanted] if isinstance(wanted, str) else wanted
             column = column.cast(pl.String)

@@ -47,7 +47,7 @@ def test_hmd_variants(tmp_path):
     cohort = read_text(tmp_path, HMD.replace("period", "cohort"))
     assert (cohort.kind, cohort.frame["birth_year"][0]) == ("generation", 2000)
     assert read_text(tmp_path, HMD.replace("  2000 ", "  2000-2004 ")).frame["year"][0] == 2002
-    with pytest.raises(TafelwerkError, match="'1-4' is a group of several ages"):
+    with pytest.raises(TafelwerkError, match="overlap with 1-4"):
         read_text(tmp_path, HMD.replace("  1  ", " 1-4 "))
     with pytest.raises(TafelwerkError, match="Lexis"):
         read_text(tmp_path, "Year Age Cohort Female Male Total\n2000 0 2000 1 2 3\n")

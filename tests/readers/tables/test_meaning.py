@@ -1,0 +1,267 @@
+"""Axes and figures in other words and layouts than the cases have, and hints that lead to the right table."""
+
+import gzip
+import io
+import math
+import re
+import tomllib
+
+import numpy as np
+import polars as pl
+import pytest
+import xlsxwriter
+from pytest import approx
+from readers.samples import xtbml
+from readers.saving import as_xlsx
+
+import tafelwerk
+from tafelwerk import TafelwerkError
+from tafelwerk.readers.files import bulk
+from tafelwerk.readers.publishers import xtbml as xtbml_format
+from tafelwerk.readers.read import read
+from tafelwerk.readers.table_options import TableOptions
+
+FACTORS = (0.5, 0.7, 0.85, 0.95, 1)
+AGES = range(40, 61)
+
+
+def q(age, year=5):
+    return round(FACTORS[year - 1] * 3e-5 * math.exp(0.095 * age), 7)
+
+
+def csv(header, rows):
+    return header + "\n" + "\n".join(",".join(map(str, row)) for row in rows) + "\n"
+
+
+@pytest.fixture
+def reading(tmp_path):
+    def run(content, kind=None, **options):
+        (tmp_path / "f.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read(tmp_path / "f.csv", TableOptions(**options), kind=kind, name="f.csv")
+
+    return run
+
+
+BY_ENTRY = [(x, *(q(x + n, n + 1) for n in range(5))) for x in AGES]
+BY_ATTAINED = [(x, *(q(x, n + 1) for n in range(5))) for x in AGES]
+LONG = [(x, n, q(x + n, n + 1)) for x in AGES for n in range(5)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        csv("Issue Age,1,2,3,4,Ultimate,Attained Age", [(*row, row[0] + 4) for row in BY_ENTRY]),
+        csv("Eintrittsalter,Jahr 1,Jahr 2,Jahr 3,Jahr 4,Jahr 5+", BY_ENTRY),
+        csv("[x],q[x],q[x]+1,q[x]+2,q[x]+3,qx+4", BY_ENTRY),
+        csv("x,q[x],q[x-1]+1,q[x-2]+2,q[x-3]+3,qx", BY_ATTAINED),
+        csv("Age,Dur 0,Dur 1,Dur 2,Dur 3,Ult", BY_ATTAINED),
+        csv("âge à l'entrée,ancienneté,qx", LONG),
+        csv("Issue,,\nAge,Duration,qx", LONG),
+        csv("age at entry,policy year,q", [(x, "ultimate" if n == 4 else n + 1, rate) for x, n, rate in LONG]),
+    ],
+)
+def test_select_layouts_give_one_table(reading, text):
+    found = reading(text)
+    assert (found.kind, found.frame.height) == ("select", 105)
+    assert all(rate == q(age, year) for year, age, rate in found.frame["policy_year", "age", "q"].rows())
+
+
+def follow(error, choice=0):
+    """The option that a message offers, as a recipe would hold it."""
+    return tomllib.loads(re.findall(r'\b(\w+ = (?:"[^"]*"|\{[^}]*\}|\d+)) \(--', str(error))[choice])
+
+
+COHORTS = csv("Cohort life table\nYear,age,qx", [(1950, x, q(x)) for x in AGES])
+FALLING = xtbml((["Age"], {x: -0.02 for x in AGES}), content="Projection Scale")
+GROUPS = csv("age,exposure,deaths", [(x, 1000, 5) for x in (20, 25, 35, 40, 45)])
+STEPS = {x: {1: 0.001, 2: 0.002} for x in (42, 47, 52)}
+
+
+@pytest.mark.parametrize(
+    ("text", "given", "column", "keys", "expected"),
+    [
+        (csv("Age,Duration,qx", LONG), {}, "q", {"age": 52, "policy_year": 3}, q(52, 3)),
+        (COHORTS, {}, "q", {"birth_year": 1950, "age": 50}, q(50)),
+        (COHORTS.replace("Cohort", "A"), {"kind": "generation"}, "q", {"birth_year": 1950, "age": 50}, q(50)),
+        (FALLING, {}, "F", {"age": 50}, -math.log(0.98)),
+        (GROUPS, {"exposure": "central"}, "exposure", {"age": 25}, 1000),
+        (csv("age,q", [(x, 1000 * q(x)) for x in AGES]), {}, "q", {"age": 50}, q(50)),
+        (csv("age,q", [(x, 100 * q(x)) for x in range(40, 91)]), {}, "q", {"age": 50}, q(50)),
+        (csv("age,mx", [(x, 1e5 * q(x)) for x in AGES]), {}, "m", {"age": 50}, q(50)),
+        (csv("age,improvement", [(x, 1.5) for x in AGES]), {}, "F", {"age": 50}, -math.log(0.985)),
+        (csv("age,improvement", [(x, 0.015) for x in AGES]), {"kind": "trend"}, "F", {"age": 50}, -math.log(0.985)),
+        (csv("age,q", [(x, 1e5 * 0.99**x) for x in range(9)]), {}, "q", {"age": 5}, 0.01),
+        (
+            csv("age,Duration,q", [(x, n, q(x)) for x in AGES for n in (0, 1)]),
+            {"first_policy_year": 1},
+            "q",
+            {"age": 50, "policy_year": 1},
+            q(50),
+        ),
+        (csv("Issue age,qx", [(x, q(x)) for x in AGES]), {"age_axis": "attained"}, "q", {"age": 50}, q(50)),
+        (xtbml((["Age", "Duration"], STEPS), (["Age"], {x: q(x) for x in AGES})), {}, "q", {"age": 50}, q(50)),
+    ],
+)
+def test_following_the_first_hint_gives_the_right_table(tmp_path, text, given, column, keys, expected):
+    (path := tmp_path / "f.csv").write_text(text)
+    options = {**given, "missing_ages": "unobserved"}
+    try:
+        table = tafelwerk.read(path, **options)
+        assert given.keys() & {"age_axis", "kind"}, "a file that leaves its meaning open must be refused"
+    except TafelwerkError as error:
+        table = tafelwerk.read(path, **{**options, **follow(error)})
+    assert table.frame.filter(**keys)[column].to_list() == [approx(expected)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "ages", "widths"),
+    [
+        (["0", "1-4", "5-9", "10+"], [0, 1, 5, 10], [1, 4, 5, None]),
+        (["0-1", "1-4", "5-9"], [0, 1, 5], [1, 4, 5]),
+        (["20-25", "25-30", "30-40"], [20, 25, 30], [5, 5, 10]),
+        (["unter 20", "20 bis unter 25 Jahre", "25 Jahre und mehr"], [0, 20, 25], [20, 5, None]),
+        (["De 20 à 24 ans", "De 25 à 29 ans"], [20, 25], [5, 5]),
+        (["[20;25)", "[25;30)"], [20, 25], [5, 5]),
+        (["0", "1", "5", "10", "15", "20+"], [0, 1, 5, 10, 15, 20], [1, 4, 5, 5, 5, None]),
+        (["21", "31", "41", "51"], [21, 31, 41, 51], [10, 10, 10, 10]),
+    ],
+)
+def test_groups_keep_their_bounds(reading, labels, ages, widths):
+    frame = reading(csv("age,exposure,deaths", [(label, 100, 1) for label in labels])).frame
+    assert (frame["age"].to_list(), frame["age_width"].to_list()) == (ages, widths)
+
+
+def test_bounds_in_two_columns_and_a_stated_width(reading):
+    text = "Alter von,Alter bis,Bestand,Tote\n20,24,10,1\n25,34,10,1\n35,,10,1\n"
+    assert reading(text).frame["age", "age_width", "open_age"].rows() == [(20, 5, 0), (25, 10, 0), (35, None, 1)]
+    assert reading("age,exposure,deaths\n20,9,1\n23,9,1\n", age_width=3).frame["age_width"].to_list() == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "age,exposure,deaths\n20-24,9,1\n24-29,9,1\n30-34,9,1\n35-39,9,1",
+            "line 3: the ages 24-29 overlap with 20-24",
+        ),
+        ("age,exposure,deaths\n20-24,9,1\n22+,9,1", r"line 3: the ages 22\+ overlap with 20-24 of line 2"),
+        ("age,exposure,deaths\n20-24,9,1\n30-34,9,1", "line 3: the groups leave a gap at age 25-29"),
+        ("age,exposure,deaths\n24-20,9,1\n30-34,9,1", "line 2: the group ends before it starts"),
+        ("age,q\n20-24,0.01\n25-29,0.02", "group of several ages"),
+        ("x,lx\n0,100\n1,90\n2,95", "line 4: age 2 has more survivors than the age before"),
+        ("x,lx\n0,100\n5,90\n10,85", "line 3: age 5 does not follow"),
+        (
+            csv("Issue age,Duration,q", LONG[:27] + LONG[28:]),
+            "hole: no rate for sex u, attained age 47 in policy year 3",
+        ),
+        (csv("Issue age,Duration,q", [row for row in LONG if row[1] != 1]), "hole: no rate for sex u, policy year 2"),
+        ("Issue age,exposure,deaths\n40,9,1", "no attained age without the policy year"),
+        ("Issue age,Duration,exposure,deaths\n40-44,1,9,1", "groups of entry ages"),
+    ],
+)
+def test_bad_tables_are_refused(reading, text, message):
+    with pytest.raises(TafelwerkError, match=message):
+        reading(text)
+
+
+def test_survivors_that_are_cut_off_get_no_closing_rate(reading):
+    found = reading("Alter;lx;ly\n60;1000;1000\n61;990;995\n62;970;985\n")
+    assert found.frame["sex", "age", "q"].rows() == [
+        ("m", 60, 0.01), ("m", 61, approx(20 / 990)), ("f", 60, 0.005), ("f", 61, approx(10 / 995)),
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize(("header", "cells"), [("weiblich", "1,0"), ("is_female", "true,false"), ("Male", "no,yes")])
+def test_a_flag_is_the_sex(reading, header, cells):
+    women, men = cells.split(",")
+    found = reading(f"age,{header},exposure,deaths\n60,{women},10,1\n60,{men},20,0\n")
+    assert found.frame["sex", "exposure"].rows() == [("f", 10), ("m", 20)]
+
+
+def test_a_mapped_rate_is_not_repeated_for_other_columns_sexes(reading):
+    found = reading("age,loaded,Male,Female\n60,0.01,0.009,0.005\n", columns={"q": "loaded"})
+    assert found.frame.rows() == [("u", 60, 0.01)]
+
+
+def test_formulas_count_only_without_a_result_and_where_they_are_read(reading):
+    def workbook(result, place):
+        stream = io.BytesIO()
+        with xlsxwriter.Workbook(stream) as book:
+            sheet = book.add_worksheet()
+            for row, cells in enumerate([["age", "exposure", "deaths"], [40, 10, 1], [41, 10, 2], ["Total"]]):
+                sheet.write_row(row, 0, cells)
+            sheet.write_formula(place, "=C2*2", None, result)
+        return stream.getvalue()
+
+    assert reading(workbook(2, "C3")).frame["deaths"].to_list() == [1, 2]
+    assert reading(workbook(0, "C4")).frame["deaths"].to_list() == [1, 2]
+    for result in (0, ""):
+        with pytest.raises(TafelwerkError, match="row 3, column 'deaths': the formula has no stored result"):
+            reading(workbook(result, "C3"))
+
+
+def test_deaths_and_exposure_on_two_sheets(reading):
+    sheets = {
+        name: [[None, 2019, 2020], [60, n, n + 1], [61, n + 2, n + 3]] for name, n in (("Deaths", 1), ("Exposure", 100))
+    }
+    found = reading(as_xlsx(sheets))
+    assert found.kind == "experience"
+    assert found.frame.filter(age=61, year=2020)["exposure", "deaths"].rows() == [(103, 4)]
+
+
+def test_a_select_table_as_the_library_exports_it(reading):
+    def table(number, axes, top, rows):
+        return f'Table # ,{number}\n"Row, Column (if applicable)->AxisName:",{axes}\n\n' + csv(
+            f"Row\\Column,{top}", rows
+        )
+
+    select = table(1, "Age,Duration", "1,2,3,4", [row[:5] for row in BY_ENTRY])
+    frame = reading("Table Name:,A - Male\n" + select + table(2, "Age", "1", [(x, q(x)) for x in range(44, 70)])).frame
+    assert frame.height == 84 + 26
+    assert all(rate == q(age, year) for _, year, age, rate in frame.rows())
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_xml_over_the_limit_is_refused_before_it_is_parsed(reading, monkeypatch, pack):
+    monkeypatch.setattr(xtbml_format, "MAX_XML_BYTES", 2_000_000)
+    with pytest.raises(TafelwerkError, match="more than 2 MB"):
+        reading(pack(b"<?xml version='1.0'?><XTbML></broken>" + b" " * 3_000_000))
+
+
+def test_a_column_named_like_a_pattern_stays_text(tmp_path):
+    (path := tmp_path / "f.csv").write_text("age,^a.*$,exposure,deaths\n40,x,9,1\n40,,8,1\n40,Total,17,2\n45+,x,1,0\n")
+    assert tafelwerk.read(path, exposure="central").frame["exposure"].to_list() == [17, 1]
+    assert tafelwerk.read(path, exposure="central", keys=["^a.*$"]).frame["exposure"].to_list() == [8, 9, 1]
+
+
+@pytest.mark.parametrize("flaw", [None, "total", "blank line", "quoted", "short", "typo", "semicolons"])
+def test_the_fast_path_for_large_files_reads_as_the_slow_one_does(reading, monkeypatch, flaw):
+    rng = np.random.default_rng(3)
+    frame = pl.DataFrame(
+        {
+            "Sex": rng.choice(["M", "F"], 600),
+            "Issue_Age": rng.integers(20, 70, 600),
+            "Duration": rng.integers(1, 20, 600),
+            "Class": rng.choice(["1", "NA", "2", ""], 600),
+            "Plan": rng.choice(["Term, level" if flaw == "quoted" else " Term", "01"], 600),
+            "Policies_Exposed": rng.random(600) * 100,
+            "Death_Count": rng.integers(0, 3, 600),
+        }
+    )
+    german = {"separator": ";", "decimal_comma": True} if flaw == "semicolons" else {}
+    lines = ["A title", *frame.write_csv(**german).splitlines()]
+    stray = {"total": "Total,,,,,9,9", "blank line": "", "short": "M,40,1,1,a,9", "typo": "M,40,1,1,a,9o,1"}
+    lines[500:500] = [stray[flaw]] if flaw in stray else []
+
+    def outcome():
+        try:
+            found = reading("\n".join(lines))
+        except TafelwerkError as error:
+            return str(error)
+        return found.frame.schema, found.frame.rows(), found.lines, sorted(found.notes)
+
+    slow, packed = outcome(), []
+    monkeypatch.setattr(bulk, "LARGE", 100)
+    monkeypatch.setattr(bulk.Packed, "numbers", lambda *given, f=bulk.Packed.numbers: packed.append(1) or f(*given))
+    assert outcome() == slow
+    assert bool(packed) == (flaw in (None, "quoted", "typo", "semicolons"))
