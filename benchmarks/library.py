@@ -38,11 +38,10 @@ def main() -> None:
     ratios = {}
     for identity, path in library():
         try:
-            reading = read(path, name="")
+            reading = read(path, name="It")
         except TafelwerkError as error:
-            outcomes[
-                "refused:" + re.sub(r"'.*|\d.*|(?<=go by).*", "", re.sub(r"^, line \d+: age \d+", "", str(error)))
-            ] += 1
+            reason = re.sub(r"^It, line \d+: age \d+", "It", str(error))
+            outcomes["refused: " + re.sub(r"'.*|\d.*|(?<=go by).*", "", reason)] += 1
             continue
         outcomes[f"read as {reading.kind}"] += 1
         if "q" not in reading.frame.columns:

@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 
 from tafelwerk.methods import ungrouping
-from tafelwerk.methods.smoothing import graduate
 from tafelwerk.readers.read import read
 
 WIDTHS = np.array([1, 4, *[5] * 19])
@@ -44,7 +43,7 @@ def errors(rows: pl.DataFrame) -> dict[str, np.ndarray]:
         "exposure, ungrouped": years / exposure,
         "rate, the group's own": (died / lived)[GROUP] * exposure / deaths,
         "rate, ungrouped": spread / years * exposure / deaths,
-        "rate, graduated from groups": graduate(spread, years, groups=GROUP).hazard * exposure / deaths,
+        "rate, graduated from groups": ungrouping.graduate_from_birth(spread, years, GROUP).hazard * exposure / deaths,
     }
 
 

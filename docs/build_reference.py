@@ -111,7 +111,7 @@ def page() -> Iterator[str]:
     yield from ('For `kind = "policies"`:', keys(PolicySource, less=[SourceKeys, ReadOptions]))
     yield "## Reference tables"
     rows = [[f"`{name}`", keys["kind"], keys["description"]] for name, keys in catalogue().items()]
-    yield table(["Name", "Kind", "Holds"], [*rows, ["`soa:893`", "period", "Any table of the SOA, by its identity."]])
+    yield table(["Name", "Kind", "Holds"], [*rows, ["`soa:893`", "its own", "Any table of the SOA, by its identity."]])
     yield from ("## [steps.NAME]", keys(StepKeys))
     links: dict[str, list[str]] = {}
     for each in methods:

@@ -85,7 +85,7 @@ def sources():
         ],
         "select": [
             (grid(policy_year=[1, 2, 3], age=x).with_columns(q=q),),
-            (grid(policy_year=[2, 5], age=x).filter(age > 40 + pl.col("policy_year")).with_columns(q=q),),
+            (grid(policy_year=[2, 3], age=x).filter(age > 40 + pl.col("policy_year")).with_columns(q=q),),
         ],
         "trend": [(grid("u", age=range(101)).with_columns(F=0.02),), (grid(age=x).with_columns(F=-0.15),)],
         "margin": [(grid("u", age=range(101)).with_columns(margin=0.1),), (grid(age=x).with_columns(margin=-2.0),)],

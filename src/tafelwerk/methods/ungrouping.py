@@ -1,11 +1,14 @@
 """Counts in groups of ages, spread over the single ages by a penalised composite link."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import scipy
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, Integers
-from tafelwerk.methods.smoothing import spread
+from tafelwerk.methods.smoothing import Smooth, graduate, spread
 
 __all__: list[str] = []
 
@@ -25,6 +28,18 @@ def _ungrouped(counts: Floats, widths: Integers, weights: Floats, smoothing: flo
         shape[start:] *= spread(counts[start:], widths[start:], weights[start:], smoothing)
     sums = np.bincount(group, shape)[group]
     return np.asarray(counts[group] * np.divide(shape, sums, out=1 / widths[group], where=sums > 0))
+
+
+def graduate_from_birth(deaths: Floats, exposure: Floats, groups: Integers, **settings: Any) -> Smooth:
+    """A graduation of groups in which age 0 keeps its own rate. Its steep fall would make the next groups swing."""
+    later = np.arange(deaths.size) > 0
+    fit = graduate(deaths * later, exposure * later, groups=groups, **settings)
+    return replace(
+        fit,
+        log_hazard=np.where(later, fit.log_hazard, np.log(deaths[0] / exposure[0])),
+        standard_error=np.where(later, fit.standard_error, deaths[0] ** -0.5),
+        degrees_of_freedom=fit.degrees_of_freedom + 1,
+    )
 
 
 def open_group_rates(m: float, years: int) -> Floats:

@@ -170,6 +170,9 @@ def doubt_about(reading: Reading, name: str) -> str | None:
     with located(name):
         refuse_impossible(reading.kind, frame, keys)
     verdict = plausible(Table(reading.kind, frame, keys))
+    ages = frame["age"].unique().sort()
+    if verdict.passed and "age_width" not in frame.columns and len(ages) > 3 and (ages.diff() >= 5).all():
+        return "The ages rise in steps of 5 or more. If the rates are for whole groups, they are no yearly rates."
     return None if verdict.passed else verdict.message
 
 

@@ -148,6 +148,7 @@ def test_bounds_in_two_columns_and_a_stated_width(reading):
         ("age,exposure,deaths\n20-24,9,1\n30-34,9,1", "line 3: the groups leave a gap at age 25-29"),
         ("age,exposure,deaths\n24-20,9,1\n30-34,9,1", "line 2: the group ends before it starts"),
         ("age,q\n20-24,0.01\n25-29,0.02", "group of several ages"),
+        (csv("age,qx", [(x, 0.01) for x in (0, 1, 5, 10, 15, 20)]), "'1-4' is a group of several ages"),
         ("x,lx\n0,100\n1,90\n2,95", "line 4: age 2 has more survivors than the age before"),
         ("x,lx\n0,100\n5,90\n10,85", "line 3: age 5 does not follow"),
         (
@@ -171,11 +172,24 @@ def test_survivors_that_are_cut_off_get_no_closing_rate(reading):
     ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("header", "cells"), [("weiblich", "1,0"), ("is_female", "true,false"), ("Male", "no,yes")])
+@pytest.mark.parametrize(
+    ("header", "cells"), [("weiblich", "1,0"), ("is_female", "true,false"), ("sex_male", "no,yes")]
+)
 def test_a_flag_is_the_sex(reading, header, cells):
     women, men = cells.split(",")
     found = reading(f"age,{header},exposure,deaths\n60,{women},10,1\n60,{men},20,0\n")
     assert found.frame["sex", "exposure"].rows() == [("f", 10), ("m", 20)]
+
+
+def test_a_capital_m_is_a_rate_unless_it_shrinks_with_age(reading):
+    assert reading("x,Dx,Nx,Mx\n60,5,500,0.01\n61,6,500,0.012\n62,7,500,0.014\n").frame["m"][0] == 0.01
+    assert "m" not in reading("x;qx;Mx\n60;0,01;0,42\n61;0,011;0,41\n62;0,012;0,39\n").frame.columns
+
+
+def test_a_title_names_survivors_and_headers_name_groups(reading):
+    assert reading("Survivors\nAge,Male,Female\n0,1000,1000\n1,990,995\n").frame["q"].to_list() == [0.01, 0.005]
+    frame = reading("Deaths\nyear,20-24,25-34,35+\n2019,5,6,7\n2020,5,6,8\n", "population").frame
+    assert frame.filter(year=2020)["age", "age_width", "deaths"].rows() == [(20, 5, 5), (25, 10, 6), (35, None, 8)]
 
 
 def test_a_mapped_rate_is_not_repeated_for_other_columns_sexes(reading):

@@ -224,7 +224,7 @@ def test_a_recipe_runs_the_three_steps(tmp_path):
     """
     pool = experience(rows, "sex age policy_year company exposure deaths").frame
     study = derive(tmp_path, recipe, {"pool.csv": pool, "table.csv": FLAT.frame})
-    assert all(check.passed for check in study.checks())
+    assert [check.name for check in study.checks() if not check.passed] == ["plausible"]  # No real table is flat.
     assert study.outcome("selection").table.where(sex="m", policy_year=1).frame["factor"].to_list() == [None, 0.5, 0.5]
     spread = study.outcome("spread").table.where(sex="m")
     assert spread.frame.select("policy_year", "level_from", "members").rows() == [

@@ -154,3 +154,12 @@ def test_west_german_deaths_come_back_from_five_year_groups(study):
     data = single.frame.filter(pl.col("age") < 100).group_by("year", age=labels).agg(pl.col("deaths").sum())
     table = study(step("ungroup"), data=("population", data)).outcome("result").table
     assert np.median(np.abs(table.at(X, "deaths") / single.at(X, "deaths") - 1)) < 0.05
+
+
+def test_infants_keep_their_own_rate_and_leave_the_children_alone(study):
+    ages = np.arange(60)
+    hazard = np.where(ages == 0, 0.02, 2e-4 * np.exp(0.05 * ages))
+    labels = ["0", *["1-4"] * 4, *(f"{x - x % 5}-{x - x % 5 + 4}" for x in ages[5:])]
+    data = pl.DataFrame({"age": labels, "exposure": 1e6, "deaths": 1e6 * hazard}).group_by("age").sum()
+    table = study(step("automatic_graduation"), data=("experience", data, CENTRAL)).outcome("result").table
+    assert table.at(ages) == approx(-np.expm1(-hazard), rel=0.002)

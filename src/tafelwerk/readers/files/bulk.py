@@ -1,5 +1,6 @@
 """The cells of a large table, held by Polars: as Python objects, a million rows would take minutes and gigabytes."""
 
+import functools
 import io
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -34,11 +35,14 @@ class Packed(Sequence[Cell]):
     def distinct(self) -> list[Cell]:
         return list(Packed(self.series.unique(maintain_order=True)))
 
+    @functools.cached_property
     def samples(self) -> list[Cell]:
         """One text for each way in which the column writes its cells."""
         if self.series.dtype != pl.String:
             return []
-        texts = self.series.drop_nulls().unique(maintain_order=True)
+        texts = self.series.drop_nulls()
+        # A class has few texts, and looking for them among figures would only cost time.
+        texts = texts.unique(maintain_order=True) if texts.head(1000).n_unique() < 200 else texts
         shapes = texts.str.head(2) + texts.str.replace_many(list("123456789"), ["0"] * 9)
         return texts.filter(shapes.is_first_distinct()).to_list()
 

@@ -219,10 +219,12 @@ def find_header_row(grid: Grid, options: ReadOptions) -> int:
 
 
 def _holds_data(cells: Sequence[Cell]) -> bool:
-    """The only figures in a header are years, or a run of ages."""
+    """The only figures in a header are years, or a run of ages or of their groups."""
     figures = [text_of(cell) for cell in cells if is_figure(cell)]
     ages = [int(text) for text in figures if text.isascii() and text.isdigit() and len(text) <= 3]
     if len(figures) - 1 <= len(ages) > 2 and ages == list(range(ages[0], ages[0] + len(ages))):
+        return is_figure(cells[0])
+    if sum(bool(re.fullmatch(r"\d\d?-\d\d?", text)) for text in figures) > max(1, len(figures) / 2):
         return is_figure(cells[0])
     return not all(map(_YEAR_LABEL.fullmatch, figures))
 

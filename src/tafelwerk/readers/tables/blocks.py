@@ -40,7 +40,7 @@ class Column:
 
     def texts(self) -> list[str]:
         """Enough of its texts to show each way in which they are written."""
-        cells = self.cells.samples() if isinstance(self.cells, Packed) else self.distinct()
+        cells = self.cells.samples if isinstance(self.cells, Packed) else self.distinct()
         return [cell for cell in cells if isinstance(cell, str)]
 
     def mapped(self, name: str, values: dict[Cell, Any], dtype: type[pl.DataType]) -> pl.Series:

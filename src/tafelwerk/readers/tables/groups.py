@@ -30,7 +30,8 @@ def with_widths(frame: pl.DataFrame, file: File, kind: str | None) -> pl.DataFra
         bounds = frame["age"].drop_nulls().unique().sort().to_list()
         # Lives at every fifth age may be model points, and `expose` writes single ages however few they are.
         counted = {"deaths", "exposure", "population"} & set(frame.columns) and kind != "portfolio"
-        if width := given or (counted and "days" not in frame.columns and _step(bounds, file)):
+        abridged = bounds[:4] == [0, 1, 5, 10] and "q" in frame.columns
+        if width := given or ((counted or abridged) and "days" not in frame.columns and _step(bounds, file)):
             steps = {low: min(high - low, width) for low, high in itertools.pairwise([*bounds, 1000])}
             frame = frame.with_columns(age_width=frame["age"].replace_strict(steps, return_dtype=pl.Int64))
     if "age_width" not in frame.columns:

@@ -2,6 +2,7 @@
 
 import collections
 import difflib
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -75,7 +76,9 @@ def name_columns(
 def _flags_as_sex(columns: list[Column], file: File) -> None:
     """A column `male` of ones and zeros says whose the row is, and holds no figures of men."""
     named = {
-        i: SEX_WORDS.get(word) for i, c in enumerate(columns) if len(word := fold(c.header).removeprefix("is")) > 2
+        i: SEX_WORDS.get(word)
+        for i, c in enumerate(columns)
+        if len(word := re.sub("^(is|sex|gender|geschlecht)", "", fold(c.header))) > 2
     }
     sexes = {i: sex for i, sex in named.items() if sex in ("m", "f")}
     mapped = [find_header(header, [columns[i].header for i in sexes]) for header in file.options.columns.values()]
@@ -121,11 +124,17 @@ def _only_look_like_roles(columns: Sequence[Column], file: File, kind: str | Non
 
 
 def _is_commutation(column: Column, headers: Sequence[str]) -> bool:
-    """M(x) beside D(x) or N(x), or beside survivors and in their size, is a discounted sum of deaths."""
-    symbols = {re.sub(r"[\W_]", "", header) for header in headers}
-    first = numbers.parse(text_of(column.cells[0]).replace(",", "."), ".")
-    large = "lx" in symbols and not column.unit and (first is None or first > 1)
-    return column.name.startswith("M") and len(fold(column.name)) == 2 and (large or bool({"Nx", "Cx"} & symbols))
+    """Beside other symbols, an M(x) that only ever shrinks a little is a discounted sum of deaths. Rates rise."""
+    if not re.fullmatch(r"M\W*_?[xy]\W*", column.name) or not {"lx", "dx", "nx", "qx"} & set(map(fold, headers)):
+        return False
+    texts = [text_of(cell) for cell in itertools.islice(column.cells, 20)]
+    for mark in ".,":
+        figures = [numbers.parse(text, mark) or 0 for text in texts]
+        steps = [after / before for before, after in itertools.pairwise(figures) if before]
+        # The next year or sex starts anew.
+        if len(steps) > 1 and sum(0.6 < step <= 1 for step in steps) > 0.8 * len(steps) and min(steps) < 1:
+            return True
+    return False
 
 
 def _without_copies(columns: list[Column], keyed: dict[int, str], file: File) -> list[Column]:

@@ -4,6 +4,7 @@ import re
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.files.file import File
+from tafelwerk.readers.files.grid import text_of
 from tafelwerk.readers.options import setting
 from tafelwerk.readers.publishers import offices
 from tafelwerk.readers.table_options import for_tables
@@ -11,6 +12,7 @@ from tafelwerk.readers.tables.blocks import SERIES, UNNAMED, Block
 from tafelwerk.readers.vocabulary import measure_in
 from tafelwerk.tables import KINDS
 
+_SURVIVORS = re.compile(r"(?i)surviv|überlebende|\bl[ _(]?x\b")
 _IMPROVEMENT = re.compile(r"(?i)improvement|\bscale\b|verbesserung|amélioration")
 
 
@@ -38,6 +40,12 @@ def settle_years(block: Block, file: File, kind: str | None) -> None:
             )
 
 
+def _count_down(block: Block) -> bool:
+    """Whether the unnamed figures start at a radix, since a title may also speak of survivors' pensions."""
+    starts = [text_of(column.cells[0]) for column in block.columns if column.name == UNNAMED]
+    return all(re.fullmatch(r"1[0 .,']+", text) for text in starts)
+
+
 def settle_figures(block: Block, file: File, kind: str | None) -> None:
     """Name what the headers leave open, from the kind asked for, the title or the sheet's name."""
     names = {column.name for column in block.columns}
@@ -55,6 +63,8 @@ def settle_figures(block: Block, file: File, kind: str | None) -> None:
         if not titled and kind in (None, "trend") and _IMPROVEMENT.search(title):
             # "Projected with scale AA" heads rates of death.
             titled = "improvement" if kind or not re.search(r"(?i)\b(with|using|projected|mit|avec)\b", title) else None
+        if not titled and _SURVIVORS.search(title) and _count_down(block):
+            titled = "survivors"
         if (measure := titled or (wanted[0] if len(wanted) == 1 else None)) and measure not in names:
             file.note(
                 f"The headers do not name the figures; {'by the title they are' if titled else 'read as'} {measure}."

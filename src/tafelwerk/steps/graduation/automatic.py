@@ -10,6 +10,7 @@ from pydantic import Field
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Integers
 from tafelwerk.methods.smoothing import DEATHS_PER_BEND, Smooth, graduate
+from tafelwerk.methods.ungrouping import graduate_from_birth
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.cells import Cells, against, as_experience, cells, columns_of, period_result, rates
@@ -68,7 +69,10 @@ def _graduated(data: Cells, reference: Table | None, **settings: Any) -> tuple[C
             "Use more data, or leave this sex out with `sexes` (--sex)."
         )
     data, standard, closed = against(data, reference) if reference else (data, None, False)
-    return data, graduate(data.deaths, data.exposure, reference=standard, groups=data.groups, **settings), closed
+    groups = data.groups
+    if groups is not None and not (reference or data.ages[0]) and data.deaths[0] and groups[0] < groups[1]:
+        return data, graduate_from_birth(data.deaths, data.exposure, groups, **settings), closed
+    return data, graduate(data.deaths, data.exposure, reference=standard, groups=groups, **settings), closed
 
 
 def _findings(fit: Smooth, axes: tuple[str, ...], reference: Table | None) -> dict[str, Any]:
