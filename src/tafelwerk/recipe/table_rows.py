@@ -54,8 +54,10 @@ def _faults(
     frame: pl.DataFrame, kind: str, keys: Sequence[str], meta: dict[str, Any]
 ) -> Iterator[tuple[str, pl.Series, str]]:
     """Each rule as its column, the rows that break it, and what to say."""
+    if kind == "experience":
+        frame = frame[:, [name for name in frame.columns if name in (*keys, *measures(frame))]]
     for column in (*keys, *KINDS[kind].values):
-        yield column, frame[column].is_null(), "is blank. Fill it in, or leave such rows out with `where`"
+        yield column, frame[column].alias("").is_null(), "is blank. Fill it in, or leave such rows out with `where`"
     for series in frame:
         if series.dtype.is_float():
             yield series.name, ~series.is_finite(), "is not a finite number. Correct it"
