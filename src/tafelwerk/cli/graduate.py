@@ -91,9 +91,8 @@ def _matrices(deaths: Path, lived: Path, options: ReadOptions, exposure: str | N
     _say(f"Exposure taken as {taken} ({_MEANINGS[taken]}); --exposure says otherwise.")
     joined = death_rates(series[0], replace(series[1], meta={}))
     if lost := joined.findings["deaths_left_out"]:
-        _say(
-            f"Warning: {lost:,.0f} deaths at the ages {joined.findings['ages_with_gaps']} have no exposure in {lived}."
-        )
+        years, ages = (joined.findings[f"{axis}_with_gaps"] for axis in ("years", "ages"))
+        _say(f"Warning: left out {lost:,.0f} deaths without exposure in {lived}, in {years} at the ages {ages}.")
     return replace(series[0], frame=pl.DataFrame(joined.columns), meta={"exposure": taken})
 
 

@@ -10,6 +10,7 @@ from tafelwerk.recipe.calls import Tables
 from tafelwerk.recipe.outlines import needs_ultimate, rekinded
 from tafelwerk.recipe.study import Step
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.classes import further_keys
 from tafelwerk.toolkit.declarations import Outline
 from tafelwerk.toolkit.groups import single_ages
 
@@ -28,8 +29,22 @@ def _with_ultimate(step: Step, tables: Tables, names: Collection[str]) -> tuple[
     return rekinded(step, {name: Outline(name, table.kind) for name, table in tables.items()}), tables, notes
 
 
+def _refuse_trends_by_year(step: Step, tables: Tables) -> None:
+    """Each year would pass for a class, with its improvement going on for ever."""
+    if step.declaration.own_file or step.kind not in ("period", "generation", "select"):
+        return
+    for table in tables.values():
+        classes = (*(step.per or ()), *table.meta.get("per", ()))
+        if table.kind == "trend" and "year" in further_keys(table) and "year" not in classes:
+            raise TafelwerkError(
+                f"'{table.name}' has a trend for each calendar year, and this step takes one for all years. "
+                "Choose one with `where.year` on its source."
+            )
+
+
 def with_inputs(step: Step, tables: Tables, work: Callable[[Step, Tables], T]) -> tuple[T, list[str]]:
     """What the work gives on the step and its inputs, with a note on all that these have lost."""
+    _refuse_trends_by_year(step, tables)
     notes = []
     if not getattr(step.declaration.function, "takes_groups", False):
         single = {name: single_ages(table) for name, table in tables.items()}

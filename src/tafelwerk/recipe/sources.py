@@ -139,9 +139,10 @@ def _reference(name: str, values: Mapping[str, Any]) -> tuple[Path, dict[str, An
         path = Path(package.origin if package and package.origin else "").parent / "table_xml" / f"t{match[1]}.xml"
         if not path.is_file():
             raise TafelwerkError(f"the package pymort has no table {match[1]}. Look up its identity at mort.soa.org.")
+        kind = values.get("kind") or _own_kind(path, values.get("sheet"))
         # `where` may choose one period table among a series or among generations.
-        chosen = "kind" in values or {"year", "birth_year"} & set(values.get("where", ()))
-        kind = "period" if chosen else _own_kind(path, values.get("sheet"))
+        if kind in ("population", "generation") and {"year", "birth_year"} & set(values.get("where", ())):
+            kind = "period"
         return path, {"kind": kind, "citation": f"Society of Actuaries, table {match[1]} (from pymort)"}
     if name not in catalogue():
         raise TafelwerkError(f"there is no reference table '{name}'. {nearest(name, [*catalogue(), 'soa:<identity>'])}")

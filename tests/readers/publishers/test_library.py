@@ -95,3 +95,22 @@ def test_a_step_that_needs_a_period_table_takes_the_ultimate_rates_of_a_referenc
     assert "drops the select part of 't'" in study.outcome("life").notes[0]
     with pytest.raises(TafelwerkError, match="select_rates"):
         derive(tmp_path, recipe.format('kind = "select"'))
+
+
+def test_a_scale_by_calendar_year_is_not_taken_for_a_trend_of_each_year(tmp_path):
+    recipe = """
+        [sources.scale]
+        reference = "soa:3135"
+        {}
+        [steps.later]
+        method = "apply_trend"
+        input = "soa:3534"
+        trend = "scale"
+        base_year = 2020
+        year = 2021
+        publish = true
+    """
+    with pytest.raises(TafelwerkError, match=r"a trend for each calendar year.*where\.year"):
+        derive(tmp_path, recipe.format("")).outcome("later")
+    study = derive(tmp_path, recipe.format("where.year = 2030"))
+    assert study.outcome("later").table.at([65]) == approx(0.99 * study.outcome("soa_3534").table.at([65]))

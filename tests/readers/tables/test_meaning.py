@@ -72,7 +72,7 @@ def follow(error, choice=0):
 
 
 COHORTS = csv("Cohort life table\nYear,age,qx", [(1950, x, q(x)) for x in AGES])
-FALLING = xtbml((["Age"], {x: -0.02 for x in AGES}), content="Projection Scale")
+FALLING = xtbml((["Age"], dict.fromkeys(AGES, -0.02)), content="Projection Scale")
 GROUPS = csv("age,exposure,deaths", [(x, 1000, 5) for x in (20, 25, 35, 40, 45)])
 STEPS = {x: {1: 0.001, 2: 0.002} for x in (42, 47, 52)}
 
@@ -190,6 +190,11 @@ def test_a_title_names_survivors_and_headers_name_groups(reading):
     assert reading("Survivors\nAge,Male,Female\n0,1000,1000\n1,990,995\n").frame["q"].to_list() == [0.01, 0.005]
     frame = reading("Deaths\nyear,20-24,25-34,35+\n2019,5,6,7\n2020,5,6,8\n", "population").frame
     assert frame.filter(year=2020)["age", "age_width", "deaths"].rows() == [(20, 5, 5), (25, 10, 6), (35, None, 8)]
+
+
+def test_other_figures_by_entry_age_and_duration_stay_as_they_are(reading):
+    found = reading("entry_age,duration,reserve\n40,0,1.5\n40,5,9.5\n")
+    assert (found.kind, found.frame.to_dicts()[0]) == ("values", {"entry_age": 40, "duration": 0, "reserve": 1.5})
 
 
 def test_a_mapped_rate_is_not_repeated_for_other_columns_sexes(reading):

@@ -14,6 +14,7 @@ from tafelwerk.readers.cells import numbers
 from tafelwerk.readers.files.file import MAX_XML_BYTES, File
 from tafelwerk.readers.files.grid import Grid, Row, filled, quoted, text_of
 from tafelwerk.readers.options import setting
+from tafelwerk.readers.vocabulary import fold
 
 
 class Value(NamedTuple):
@@ -60,22 +61,22 @@ def from_xml(file: File) -> Document:
 
 
 def is_export(grid: Grid) -> bool:
-    return bool(grid.rows) and grid.rows[0][1][0] == "Table Name:"
+    return {"tablename", "rowcolumn"} <= {fold(text_of(cells[0])) for _, cells in grid.rows[:60]}
 
 
 def from_export(grid: Grid, file: File) -> Document:
-    starts = [i for i, (_, cells) in enumerate(grid.rows) if text_of(cells[0]).startswith("Table #")]
+    starts = [i for i, (_, cells) in enumerate(grid.rows) if text_of(cells[0]).lower().startswith("table #")]
     about = _fields(grid.rows[: starts[0] if starts else None])
-    name, content, comments = (" ".join(about.get(key, ())) for key in ("Table Name", "Content Type", "Comments"))
+    name, content, comments = (" ".join(about.get(key, ())) for key in ("tablename", "contenttype", "comments"))
     file.note(f"An export of the Society of Actuaries: {name} ({content}).")
     parts = []
     for start, end in zip(starts, [*starts[1:], None], strict=False):
         rows = grid.rows[start:end]
-        top = next((i for i, (_, cells) in enumerate(rows) if cells[0] == "Row\\Column"), None)
+        top = next((i for i, (_, cells) in enumerate(rows) if fold(text_of(cells[0])) == "rowcolumn"), None)
         if top is None:
             raise TafelwerkError(f"{grid.at(rows[0][0])}: the table has no line 'Row\\Column'. Export it again.")
         fields, across = _fields(rows[:top]), filled(rows[top][1][1:])
-        names, values = fields.get("AxisName", ["Age"]), []
+        names, values = fields.get("axisname", ["Age"]), []
         for line, cells in rows[top + 1 :]:
             places = [text_of(cell) for cell in (cells[0], *across)]
             if not all(re.fullmatch("[0-9]{1,4}", place) for place in places) or filled(cells[len(places) :]):
@@ -85,17 +86,16 @@ def from_export(grid: Grid, file: File) -> Document:
                 for place, cell in zip(places[1:], cells[1:], strict=False)
                 if cell != ""
             ]
-        if values and (last := fields.get("MaxScaleValue", [""])[0]).isdigit() and int(places[0]) < int(last):
+        if values and (last := fields.get("maxscalevalue", [""])[0]).isdigit() and int(places[0]) < int(last):
             file.note(f"The table announces rows up to {last}, but ends at {places[0]}.")
-        scaling, description = (" ".join(fields.get(key, ())) for key in ("Scaling Factor", "Table Description"))
+        scaling, description = (" ".join(fields.get(key, ())) for key in ("scalingfactor", "tabledescription"))
         parts.append(_part(file, rows[0][0], names, scaling, description, values))
     return Document(name, content, comments, parts, None if grid.delimiter else ".")
 
 
 def _fields(rows: Sequence[Row]) -> dict[str, list[str]]:
     return {
-        text_of(cells[0]).rpartition("->")[2].rstrip(": "): [text_of(cell) for cell in filled(cells[1:])]
-        for _, cells in rows
+        fold(text_of(cells[0]).rpartition("->")[2]): [text_of(cell) for cell in filled(cells[1:])] for _, cells in rows
     }
 
 

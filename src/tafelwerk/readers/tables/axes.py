@@ -9,7 +9,7 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import mapping, setting
 from tafelwerk.readers.table_options import for_tables
-from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Block
+from tafelwerk.readers.tables.blocks import UNNAMED, Block
 from tafelwerk.readers.vocabulary import is_duration, role_of
 
 FROM_ZERO = "The file counts policy years from 0; here they count from 1."
@@ -20,16 +20,16 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
     headers = {column.name: column.header for column in block.columns}
     named = "age" not in frame.columns or role_of(headers.get("age", "")) == "entry_age"
     axis = block.age_axis or stated.age_axis or ("entry" if named else None)
+    if not (ages := "age" if "age" in frame.columns else "entry_age" if "entry_age" in block.meant else None):
+        return frame
     if "policy_year" not in frame.columns:
-        if axis == "entry" and ("age" not in frame.columns or stated.age_axis) and _ages(frame):
+        if axis == "entry" and (ages != "age" or stated.age_axis):
             raise TafelwerkError(
                 f"{block.grid.place} goes by age at entry, which gives no attained age without the policy year. Name "
                 f"its column with {mapping('policy_year')}. If no time has passed since entry, set "
                 f"{setting('age_axis', 'attained')}."
             )
-        return frame.rename({"entry_age": "age"}) if _ages(frame) == "entry_age" else frame
-    if not (ages := _ages(frame)):
-        return frame
+        return frame.rename({ages: "age"})
 
     header = headers.get("policy_year")
     # Recipes choose rows of experience by the numbers in a column that they call the policy year themselves.
@@ -63,10 +63,6 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
     return frame.rename({ages: "age"})
 
 
-def _ages(frame: pl.DataFrame) -> str | None:
-    return next((name for name in ("age", "entry_age") if name in frame.columns), None)
-
-
 def _rises_as_with_age(frame: pl.DataFrame) -> bool:
     """Whether the rates grow from one policy year to the next by no less than from one age to the next.
 
@@ -90,7 +86,7 @@ def _rises_as_with_age(frame: pl.DataFrame) -> bool:
 
 def refuse_holes(frame: pl.DataFrame, place: str) -> None:
     """A select table has every policy year, and in each of them every age from the first to the last."""
-    series = [key for key in KEYS if key in frame.columns and key not in ("age", "policy_year")]
+    series = [key for key in ("sex", "birth_year", "year") if key in frame.columns]
     known = frame.drop_nulls(["age", "policy_year", "q"]).sort("policy_year")
     for (sex, *_), rows in known.partition_by(series, as_dict=True).items():
         years = rows["policy_year"].unique().sort().to_list()

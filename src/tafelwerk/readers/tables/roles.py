@@ -11,7 +11,7 @@ from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.readers.cells import labels, numbers
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import text_of
-from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Column
+from tafelwerk.readers.tables.blocks import KEYS, SERIES, UNNAMED, Column
 from tafelwerk.readers.tables.wide import by_policy_year, spread_out
 from tafelwerk.readers.vocabulary import (
     RATES,
@@ -101,9 +101,11 @@ def _flags_as_sex(columns: list[Column], file: File) -> None:
 def _only_look_like_roles(columns: Sequence[Column], file: File, kind: str | None) -> set[str]:
     """The headers that stay further columns, though their words name a role."""
     roles = {column.name: role_of(column.name) for column in columns}
-    select = kind in (None, "experience", "select", "period")
     attained = "age" in file.options.columns or "age" in roles.values() or "x" in roles
     wide = sum(labels.policy_year_of(header) is not None for header in roles) > 1
+    # Premiums go by entry age and duration too.
+    figures = wide or any(role in SERIES or fold(header) in SEX_WORDS for header, role in roles.items())
+    select = kind in ("experience", "select", "period") or (not kind and (figures or bool(file.options.columns)))
     plain = set()
     for column in columns:
         header, role = column.name, roles[column.name]
@@ -241,9 +243,9 @@ def _add_symbols(suits: dict[str, list[str]], free: Sequence[str], mapped: set[s
     offer("age", "y")
     if kind == "values":
         return
-    dated = [spelling for spelling in folded.values() if re.fullmatch(rf"q[xy]{labels.YEAR}", spelling)]
-    if len(dated) == 1:
-        offer("q", *dated)
+    rates = [spelling for spelling in folded.values() if spelling.startswith("q")]
+    if len(rates) == 1 and re.fullmatch(rf"q[xy]{labels.YEAR}", rates[0]):
+        offer("q", *rates)
     if "lx" not in folded.values():
         if "deaths" in {*suits, *mapped} or {"d", "dx"} & set(folded.values()):
             offer("exposure", "e", "ex")
