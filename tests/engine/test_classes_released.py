@@ -6,12 +6,15 @@ import xml.etree.ElementTree as ET
 
 import polars as pl
 import pytest
-from grammar import deaths
+from grammar import deaths, rates
 from small_project import deliver, refresh
 from support import write_study
 
+from tafelwerk import Table, read
 from tafelwerk.report.exports.delimited import as_csv
 from tafelwerk.report.exports.xtbml import as_xtbml
+from tafelwerk.store.lineage import as_parquet
+from tafelwerk.toolkit.classes import of_class
 
 RECIPE = """
 [sources.experience]
@@ -84,3 +87,14 @@ def test_drift_is_measured_for_each_class(tmp_path):
 def test_a_table_that_is_split_into_classes_is_held_against_the_whole(tmp_path):
     release(tmp_path, CELLS, RECIPE.replace('per = ["smoker"]', ""))
     assert {row["class"] for row in drift(release(tmp_path, CELLS))["offending"]} == {"smoker = no", "smoker = <b>yes"}
+
+
+@pytest.mark.parametrize("per", ["smoker", "policy_year"])
+def test_a_published_table_reads_back_with_its_classes(tmp_path, per):
+    values = ["no", ""] if per == "smoker" else [1, 2]
+    table = Table("period", rates(**{per: values}), (per,), {"per": [per]})
+    lineage = {"format_version": 1, "table": {"kind": "period", "meta": table.meta}}
+    (tmp_path / "t.parquet").write_bytes(as_parquet(table, lineage))
+    back = read(tmp_path / "t.parquet")
+    for value in values:
+        assert of_class(back, {per: value}).frame["q"].equals(table.where(**{per: value}).frame["q"])

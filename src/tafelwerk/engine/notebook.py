@@ -77,6 +77,9 @@ def read(path: File, *, kind: str | None = None, **options: Any) -> Table:
         for note in found.notes:
             _say(note)
         return Table("values", found.frame, name=name)
+    # A table that was published with classes says which they are.
+    if found.meta.get("per"):
+        options.setdefault("keys", found.meta["per"])
     known = [key for key in (*KINDS[found.kind].keys, "year", "policy_year") if key in found.frame.columns]
     # Further columns of text count as keys where they are needed to tell rows apart.
     if found.kind not in ("values", "experience") and found.frame[:, list(dict.fromkeys(known))].is_duplicated().any():

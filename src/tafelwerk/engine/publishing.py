@@ -51,7 +51,7 @@ def _step_record(derivation: Derivation, name: str) -> dict[str, Any]:
         "parameters": node.parameters,
         "findings": outcome.findings,
         **({"notes": outcome.notes} if outcome.notes else {}),
-        "kind": node.kind,
+        "kind": outcome.table.kind,
         "rows": outcome.table.frame.height,
         "data_version": outcome.table.version,
     }

@@ -14,7 +14,7 @@ from tafelwerk.recipe.validation import validate
 from tafelwerk.results import CheckSpec
 from tafelwerk.toolkit.declarations import Declaration
 from tafelwerk.toolkit.parameters import Age, Interest, Positive
-from tafelwerk.toolkit.plausibility import PLAUSIBLE, RATE_KINDS
+from tafelwerk.toolkit.plausibility import JUDGED_KINDS, PLAUSIBLE
 
 #: Names become assets, files and tables, also where letter case is ignored.
 NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
@@ -130,9 +130,9 @@ class Study:
 def is_judged(node: Source | Step) -> bool:
     """Whether a table gets the check `plausible`: rates that are read or published, or whose method asks for it."""
     if isinstance(node, Source):
-        return node.kind in RATE_KINDS
+        return node.kind in JUDGED_KINDS
     named = [spec for spec in node.declaration.checks if spec.name == PLAUSIBLE.name]
-    return node.kind in RATE_KINDS and (named == [PLAUSIBLE] if named else node.publish)
+    return node.kind in JUDGED_KINDS and (named == [PLAUSIBLE] if named else node.publish)
 
 
 def own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:

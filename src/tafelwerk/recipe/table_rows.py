@@ -12,15 +12,14 @@ from tafelwerk.readers.read import Reading, read
 from tafelwerk.readers.vocabulary import RECORD_WORDS, fold
 from tafelwerk.recipe.sources import TableSource
 from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, Table
+from tafelwerk.toolkit.classes import BLANK
 from tafelwerk.toolkit.groups import OPEN_GROUP
-from tafelwerk.toolkit.plausibility import RATE_KINDS, plausible, refuse_impossible
+from tafelwerk.toolkit.plausibility import JUDGED_KINDS, plausible, refuse_impossible
 from tafelwerk.toolkit.rows import matching
 from tafelwerk.toolkit.years import MIDDLE
 
 OLDEST_AGE = 130
 FILE, LINE = "\0file", "\0line"
-#: The class of rows that leave a further column empty.
-BLANK = "blank"
 UNSTATED = "The file does not say which exposure it holds."
 _COUNTS = (*MEASURES, "lives", "population", "m")
 #: The kinds whose rows may hold groups of ages.
@@ -97,9 +96,10 @@ def _meta(spec: TableSource, found: dict[str, Any], assumed: str | None) -> dict
 
 
 def _chosen(frame: pl.DataFrame, spec: TableSource) -> pl.DataFrame:
-    """The rows that `where` names. In experience, an empty cell of a further column is a class of its own."""
+    """The rows that `where` names. An empty cell of a further column is a class of its own."""
     own = {"sex", "age", "year", "policy_year", *AGE_GROUPS, *measures(frame)}
-    classes = [c.name for c in frame if spec.kind == "experience" and c.name not in own and c.has_nulls()]
+    further = [c for c in frame if spec.kind == "experience" or (c.name in spec.keys and c.dtype == pl.String)]
+    classes = [c.name for c in further if c.name not in own and c.alias("").has_nulls()]
     for name, column in zip(classes, _columns(frame, classes), strict=True):
         if name in spec.where and not isinstance(spec.where[name], str | list):
             frame = frame.filter(column.is_not_null())
@@ -166,7 +166,7 @@ def _summed(frame: pl.DataFrame, keys: Sequence[str], notes: list[str]) -> pl.Da
 def doubt_about(reading: Reading, name: str) -> str | None:
     """What the check `plausible` says of a file as it was read. Rates that no table could have are refused."""
     frame = reading.frame
-    if reading.kind not in RATE_KINDS:
+    if reading.kind not in JUDGED_KINDS:
         return None
     keys = tuple(c.name for c in frame if c.name in (*KINDS[reading.kind].keys, "year") or c.dtype == pl.String)
     with located(name):

@@ -13,6 +13,8 @@ Class = Mapping[str, Any]
 
 #: The kinds that count no lives, so that one table can serve several classes.
 RATE_KINDS = ("period", "generation", "select", "trend", "margin", "age_shift")
+#: In a file of figures, the class of rows that leave its column empty.
+BLANK = "blank"
 #: Under this key, a step that ran for several classes has each one's findings.
 BY_CLASS = "by_class"
 
@@ -32,7 +34,7 @@ def class_keys(table: Table) -> tuple[str, ...]:
 def texts(column: pl.Series) -> pl.Series:
     """Classes are matched as text, since the company 7 of a table is the company '7' of policy records."""
     # Without its name, which Polars might take for a pattern.
-    text = column.alias("").cast(pl.String).fill_null("")
+    text = column.alias("").cast(pl.String).replace(BLANK, "").fill_null("")
     return text.str.strip_suffix(".0") if column.dtype.is_float() else text
 
 

@@ -13,7 +13,7 @@ from tafelwerk.tables import Table
 from tafelwerk.toolkit.rows import each_series
 
 PLAUSIBLE = CheckSpec("plausible", "The rates are such as human mortality can be.")
-RATE_KINDS = ("period", "select", "generation", "population", "crude", "trend")
+JUDGED_KINDS = ("period", "select", "generation", "population", "crude", "trend")
 #: With fewer ages, equal rates may be chance.
 _AGES_TO_COMPARE = 5
 #: No lasting yearly improvement comes near this.
@@ -69,7 +69,7 @@ def _sexes(frame: pl.DataFrame, keys: Sequence[str], column: str) -> Iterator[_F
 
 
 def _doubts(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> list[_Found]:
-    if kind not in RATE_KINDS or not (column := _column(kind, frame)):
+    if kind not in JUDGED_KINDS or not (column := _column(kind, frame)):
         return []
     keys = [key for key in keys if key != "age"]
     if "open_age" in frame.columns:
@@ -97,7 +97,7 @@ def _said(labels: dict[str, Any], found: Doubt) -> str:
 
 def refuse_impossible(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> None:
     """Stop at rates that are in another unit beyond doubt."""
-    if kind in RATE_KINDS and any((frame[name] > 1).any() for name in ("q", "m") if name in frame.columns):
+    if kind in JUDGED_KINDS and any((frame[name] > 1).any() for name in ("q", "m") if name in frame.columns):
         for labels, found in _doubts(kind, frame, keys)[:1]:
             if found.certain and found.units:
                 raise TafelwerkError(f"no table could be so (check {PLAUSIBLE.name}). {_said(labels, found)}")

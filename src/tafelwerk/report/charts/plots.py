@@ -328,7 +328,7 @@ def _references(study: Study) -> list[str]:
 
 def _overview(study: Study, outcomes: Mapping[str, Outcome]) -> Iterator[Chart]:
     """The published period tables together, and against the reference tables."""
-    published = [outcomes[name].table for name in study.published if study.nodes[name].kind == "period"]
+    published = [outcomes[name].table for name in study.published if outcomes[name].table.kind == "period"]
     every = [each for table in published for each in by_class(table)]
     tables = every[: c.MOST_LINES]
     panels: dict[str, list[Series]] = {}
