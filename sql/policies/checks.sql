@@ -1,4 +1,5 @@
 {# What the checks ask of the records. #}
+{% from "policies/relations.sql" import has_status, of_delivery %}
 
 {% macro extent() %}
 -- The days that the sound records span, for a message.
@@ -50,4 +51,34 @@ WITH starts AS (
 SELECT day::VARCHAR, records FROM starts
 WHERE day IN ((SELECT min(day) FROM starts), {{ options.start | literal }})
 ORDER BY day
+{%- endmacro %}
+
+{% macro carried_over() %}
+-- For each delivery, its records that still stand, and those of them that are in force after its day.
+SELECT delivery, count(*), count(*) FILTER (rule IS NULL AND coalesce(exit_date > {{ of_delivery(days) }} AND NOT died, NOT died))
+FROM {{ records }}
+GROUP BY delivery
+{%- endmacro %}
+
+{% macro vanished() %}
+-- For each snapshot, its policies in force and those of them that the next one lacks.
+SELECT delivery, count(*) FILTER (continues OR vanished), count(*) FILTER (vanished) FROM {{ records }} GROUP BY delivery
+{%- endmacro %}
+
+{% macro lost() %}
+-- The deaths that do not count, by the reason. A policy's other spells may bear the same date of death.
+SELECT reason, count(*)
+FROM (
+    SELECT max(lost) AS reason
+    FROM {{ records }}
+    WHERE rule IS NULL AND (died OR lost IS NOT NULL)
+    GROUP BY policy_key, policy_text, CASE WHEN policy_key IS NULL THEN [delivery, record] END
+    HAVING NOT bool_or(died)
+)
+GROUP BY reason
+ORDER BY reason
+{%- endmacro %}
+
+{% macro exits_after() %}
+SELECT count(*) FROM {{ records }} WHERE rule IS NULL AND NOT scheduled AND {{ has_status(statuses) }} AND exit_date > {{ day | literal }}
 {%- endmacro %}

@@ -15,3 +15,8 @@ greatest(entry_date, {{ options.start | literal }})
 {% macro has_cause(causes) %}
 coalesce(lower(cause) IN ({% for cause in causes %}lower({{ cause | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE)
 {%- endmacro %}
+
+{# The first test spares the calendar for all but a few. #}
+{% macro older_than(day, oldest, birth="birth_date") %}
+({{ day }} - {{ birth }} > {{ (oldest + 1) * 365 }} AND {{ day }} >= {{ birth }} + INTERVAL {{ oldest + 1 }} YEAR)
+{%- endmacro %}

@@ -6,7 +6,7 @@ SELECT count(*) FROM {{ relation }}
 
 {% macro delivered() %}
 {# A file's records with the file's place among the deliveries, which is no property of its content. #}
-(SELECT *, {{ position }} AS delivery FROM {{ relation }})
+(SELECT COLUMNS(lambda name: NOT starts_with(name, 'spare_')), {{ position }} AS delivery FROM {{ relation }})
 {%- endmacro %}
 
 {% macro stored() %}
@@ -41,4 +41,29 @@ COPY (
 {# Whether a record belongs to one of several shards. A policy, and its block of 64 neighbours, lies in one shard. #}
 {% macro in_shard(shard, shards) %}
 {{ "hash(policy_key >> 6) %% %d = %d" % (shards, shard) if shards > 1 else "TRUE" }}
+{%- endmacro %}
+
+{# A policy is known by two columns, so that the number 8 in one file is the text '8' in another, and so that
+   searches can run on integers. Other text is hashed, and kept to tell equal hashes apart. #}
+{% macro policy_columns() %}
+CASE
+    WHEN typeof(policy_id) IN ('INTEGER', 'BIGINT') THEN NULL
+    WHEN policy_id::VARCHAR >= '-' AND policy_id::VARCHAR < ':'
+        AND try_cast(policy_id::VARCHAR AS BIGINT)::VARCHAR = policy_id::VARCHAR THEN NULL
+    ELSE policy_id::VARCHAR
+END AS policy_text,
+CASE WHEN policy_text IS NULL THEN policy_id::BIGINT ELSE (hash(policy_text) >> 1)::BIGINT END AS policy_key
+{%- endmacro %}
+
+{% macro has_status(codes) %}
+{% if codes %}
+coalesce(lower(status) IN ({% for code in codes %}lower({{ code | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE)
+{%- else %}
+FALSE
+{%- endif %}
+{%- endmacro %}
+
+{# For each record, the value that is given for its delivery's place. #}
+{% macro of_delivery(values) %}
+(CASE delivery {% for position, value in values.items() %}WHEN {{ position }} THEN {{ value | literal }} {% endfor %}END)
 {%- endmacro %}

@@ -4,18 +4,21 @@
 SELECT
     rule,
     coalesce(status, '') AS status,
-    bool_or(died) AS died,
+    died,
     coalesce(cause, '') AS cause,
+    lost,
+    scheduled,
     count(*) AS records,
     coalesce(count_if(
         entry_date <= {{ options.end | literal }}
         AND ({{ until }} >= {{ options.start | literal }} AND {{ until }} >= entry_date) IS NOT FALSE
     ), 0)::BIGINT AS observed,
-    coalesce(count_if(exit_date < DATE '2099-12-31'), 0)::BIGINT AS dated,
+    count(exit_date) AS dated,
+    coalesce(least(max(exit_date), DATE '9999-12-31') - DATE '0001-01-01' + 1, 0) * sign(dated) AS last_exit,
     min(policy_key) AS lowest_key,
     max(policy_key) AS highest_key,
     coalesce(sum(cents), 0) AS cents,
     coalesce(max(cents), 0) AS most_cents
 FROM {{ records }}
-GROUP BY rule, status, cause
+GROUP BY rule, status, died, cause, lost, scheduled
 ORDER BY ALL

@@ -23,8 +23,8 @@ CASE
 {% if format.name == "excel" %}
         {# Excel counts a 29 February 1900 that never was. #}
         DATE '1899-12-30' + floor({{ number }})::INTEGER + ({{ number }} < 60)::INTEGER
-{% elif format.name == "excel1904" %}
-        DATE '1904-01-01' + floor({{ number }})::INTEGER
+{% elif format.origin %}
+        {{ format.origin | literal }} + floor({{ number }})::INTEGER
 {% elif format.name == "decimal_year" %}
         {# The day in which the moment lies. The allowance keeps a day's start, rounded to four decimals, in that day. #}
         make_date(floor({{ number }})::INTEGER, 1, 1)
@@ -44,10 +44,14 @@ CASE
 
         {% endfor %}
             END,
+    {% elif format.grain == "year" %}
+            7,
+    {% elif format.lost_zero %}
+            rpad({{ field("MM") }}, 2, '0')::INTEGER,
     {% else %}
             {{ field("MM") }}::INTEGER,
     {% endif %}
-            {{ field("DD") }}::INTEGER
+            {{ field("DD") ~ "::INTEGER" if format.grain == "day" else 15 if format.grain == "month" else 1 }}
         )
 {% endif %}
     )

@@ -127,6 +127,7 @@ def connect(path: Path | str = ":memory:", *, spill: Path | None = None) -> Conn
         threads, memory = _limits(**_MACHINE)
         # DuckDB counts only its own buffers. The rest is for Python, the libraries and the file readers.
         settings = {"threads": threads, "memory_limit": f"{memory * 5 // 8}B", "enable_progress_bar_print": False}
+        settings["TimeZone"] = "UTC"
         if spill or path == ":memory:":
             settings["temp_directory"] = spill or scratch_folder() / f"tafelwerk-spill-{os.urandom(8).hex()}"
         for setting, value in settings.items():

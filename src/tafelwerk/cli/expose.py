@@ -15,7 +15,6 @@ import typer
 
 from tafelwerk.cli import machine, reading
 from tafelwerk.delivery import Delivery
-from tafelwerk.errors import TafelwerkError
 
 if TYPE_CHECKING:
     from tafelwerk.policies.options import PolicyOptions
@@ -31,10 +30,16 @@ def _convention(name: str, text: str) -> Any:
     return _flag(name, "NAME", text, "Conventions")
 
 
+def _delivery(name: str, metavar: str, text: str) -> Any:
+    return _flag(name, metavar, text, "The deliveries")
+
+
 def expose(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Policy records: CSV, Parquet or Excel.")],
-    start: Annotated[str, _flag("--start", "YYYY-MM-DD", "The first day of the study.")],
-    end: Annotated[str, _flag("--end", "YYYY-MM-DD", "The last day of the study.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Policy records: files, or folders of them.")],
+    start: Annotated[str | None, _flag("--start", "YYYY-MM-DD", "The first day of the study.")] = None,
+    end: Annotated[
+        str | None, _flag("--end", "YYYY-MM-DD", "The last day of the study, or latest for the last whole year.")
+    ] = None,
     by: Annotated[
         list[str] | None, _flag("--by", "A,B", "Any of sex, age, year, policy_year and columns. Default: sex,age.")
     ] = None,
@@ -53,9 +58,31 @@ def expose(
     ] = None,
     amounts: Annotated[bool, _flag("--amounts/--no-amounts", None, "Weight by the amount column too.")] = True,
     combine: Annotated[
-        Literal["append", "latest"],
-        _flag("--combine", "append|latest", "With latest, a later file's records of a policy replace earlier ones."),
+        Literal["append", "latest", "snapshots"],
+        _delivery("--combine", "HOW", "append adds files up, latest lets later ones win, snapshots follows extracts."),
     ] = "append",
+    as_of: Annotated[
+        list[str] | None,
+        _delivery("--as-of", "DAY", "The day of extract: YYYY-MM-DD, FILE=YYYY-MM-DD (repeatable), or name."),
+    ] = None,
+    reporting_lag: Annotated[
+        int, _delivery("--reporting-lag", "MONTHS", "How long after a year's end its deaths are all reported.")
+    ] = 0,
+    claims: Annotated[
+        list[Path] | None, _delivery("--claims", "FILE", "Deaths by policy_id and death_date. Repeatable.")
+    ] = None,
+    claims_columns: Annotated[
+        list[str] | None, _delivery("--map-claims", "ROLE=COLUMN", "As --map, for the claims. Repeatable.")
+    ] = None,
+    prepare: Annotated[
+        Path | None, _delivery("--prepare", "FILE.sql", "One SELECT over the table delivery, which gives the records.")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, _delivery("--ignore", "COLUMN", "A column that gets no role and no warning. Repeatable.")
+    ] = None,
+    in_force: Annotated[
+        list[str] | None, _delivery("--in-force", "VALUE", "A status that means no exit. Repeatable.")
+    ] = None,
     on_bad_rows: Annotated[
         Literal["fail", "skip"], _flag("--on-bad-rows", "fail|skip", "Stop at bad records, or leave them out.")
     ] = "fail",
@@ -95,6 +122,7 @@ def expose(
 ) -> None:
     """Print exact exposure and deaths from policy records, as CSV."""
     from tafelwerk.policies.exposure import expose_deliveries
+    from tafelwerk.policies.extracts import NoPeriodError
     from tafelwerk.policies.rejects import spreadsheet_safe
 
     machine.use(memory_limit, threads, scheduler)
@@ -112,8 +140,15 @@ def expose(
     )
     options = _options(
         **read_options.model_dump(),
-        start=_day("--start", start),
-        end=_day("--end", end),
+        start=None if start is None else _day("--start", start),
+        end=end if end in (None, "latest") else _day("--end", str(end)),
+        as_of=_as_of(as_of or []),
+        reporting_lag=reporting_lag,
+        claims=claims and _expanded(claims),
+        claims_columns=reading.pairs("--map-claims", "ROLE=COLUMN", claims_columns or ()),
+        prepare=prepare,
+        ignore=ignore,
+        in_force=in_force,
         by=by and [name for names in by for name in names.split(",")],
         select=select,
         bands=_bands(bands or []),
@@ -128,12 +163,16 @@ def expose(
         leap_day=leap_day,
         death_exposure=death_exposure,
     )
-    deliveries = _deliveries(files)
+    files = _expanded(files)
+    deliveries = _deliveries(files, copies_count=combine == "snapshots")
     if rejects:
-        _check_target(rejects, files)
-    found = expose_deliveries(
-        deliveries, options, how=combine, cache=None, rejects_file=rejects, log=_say, personal=True
-    )
+        _check_target(rejects, [*files, *map(Path, options.claims), *filter(None, [prepare])])
+    try:
+        found = expose_deliveries(
+            deliveries, options, how=combine, cache=None, rejects_file=rejects, log=_say, personal=True
+        )
+    except NoPeriodError as error:
+        raise typer.BadParameter(str(error), param_hint="--end" if start else "--start") from None
 
     for name, verdict in found.checks.items():
         if not verdict.passed or (name == "rejects" and found.findings["rejected"]):
@@ -162,6 +201,17 @@ def _day(flag: str, text: str) -> datetime.date:
         raise typer.BadParameter(f"'{text}' is no date. Write it like 2020-12-31.", param_hint=flag) from None
 
 
+def _as_of(items: list[str]) -> object:
+    if len(items) == 1 and "=" not in items[0]:
+        return items[0] if items[0] == "name" else _day("--as-of", items[0])
+    days = {name: day for name, _, day in (item.rpartition("=") for item in items)}
+    if "" in days or len(days) < len(items):
+        raise typer.BadParameter(
+            "Give one day for all files, or each file once: a.csv=2020-12-31.", param_hint="--as-of"
+        )
+    return {name: _day("--as-of", day) for name, day in days.items()} or None
+
+
 def _bands(items: list[str]) -> dict[str, list[str]]:
     bands = {}
     for item in items:
@@ -185,28 +235,35 @@ def _options(**values: Any) -> PolicyOptions:
         raise typer.BadParameter(first["msg"].removeprefix("Value error, "), param_hint=flag) from None
 
 
-def _deliveries(files: list[Path]) -> list[Delivery]:
-    """The files, the same bytes counting once. Only files of equal size need to be hashed for that."""
-    for file in files:
-        if not file.is_file():
-            cure = f"Name the files in it, as in {file / '*.csv'}." if file.is_dir() else "Check the path."
-            raise TafelwerkError(f"{file} is no file. {cure}")
+def _expanded(paths: list[Path]) -> list[Path]:
+    from tafelwerk.store.deliveries import expanded
+
+    return expanded(paths)
+
+
+def _deliveries(files: list[Path], copies_count: bool) -> list[Delivery]:
+    """The files, the same rows counting once. Only files of equal size need to be hashed for that.
+
+    Two snapshots may be alike and still of different days.
+    """
     sizes = Counter(file.stat().st_size for file in files)
     deliveries: dict[str, Delivery] = {}
     for file in files:
-        identity = str(size := file.stat().st_size)
+        content = str(size := file.stat().st_size)
         if sizes[size] > 1:
             with file.open("rb") as stream:
-                identity = hashlib.file_digest(stream, "sha256").hexdigest()
+                content = hashlib.file_digest(stream, "sha256").hexdigest()
+        delivery = Delivery(str(file), file.absolute(), content)
+        identity = str(file) if copies_count else delivery.identity
         # The later mention keeps its place, which matters when later files win.
         if same := deliveries.pop(identity, None):
             _say(f"{file} has the same content as {same.name}, and counts once.")
-        deliveries[identity] = Delivery(str(file), file.absolute(), identity)
+        deliveries[identity] = delivery
     return list(deliveries.values())
 
 
 def _check_target(rejects: Path, files: list[Path]) -> None:
     if not rejects.parent.is_dir() or (rejects.exists() and not rejects.is_file()):
         raise typer.BadParameter(f"{rejects} must be a file in a folder that exists.", param_hint="--rejects")
-    if rejects.exists() and any(rejects.samefile(file) for file in files):
+    if rejects.exists() and any(file.exists() and rejects.samefile(file) for file in files):
         raise typer.BadParameter(f"{rejects} is one of the files to read.", param_hint="--rejects")

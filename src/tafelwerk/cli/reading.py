@@ -22,7 +22,7 @@ Delimiter = Annotated[str | None, _flag("--delimiter", "CHAR", "The character be
 HeaderRow = Annotated[int | None, _flag("--header-row", "N", "The line or sheet row that names the columns.")]
 Decimal = Annotated[str | None, _flag("--decimal", "MARK", "The decimal mark: . or ,")]
 DateFormat = Annotated[
-    str | None, _flag("--date-format", "FORMAT", "Such as DD/MM/YYYY; or excel, excel1904, decimal_year.")
+    str | None, _flag("--date-format", "FORMAT", "Such as DD/MM/YYYY; or excel, days_since_1960, decimal_year.")
 ]
 CenturyStart = Annotated[int | None, _flag("--century-start", "YEAR", "The earliest year that two digits can mean.")]
 SexCodes = Annotated[list[str] | None, _flag("--sex-codes", "CODE=SEX", "What sex codes mean, such as 1=m,2=f.")]
@@ -34,15 +34,15 @@ YearAxis = Annotated[str | None, _flag("--year-axis", "calendar|birth", "Which y
 AgeWidth = Annotated[int | None, _flag("--age-width", "N", "How many ages a row holds, from the one that it names.")]
 
 
-def _pairs(flag: str, form: str, items: Sequence[str]) -> dict[str, str]:
-    pairs: dict[str, str] = {}
+def pairs(flag: str, form: str, items: Sequence[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
     for item in items:
         key, _, value = (part.strip() for part in item.partition("="))
         if not key or not value:
             raise typer.BadParameter(f"'{item}' is not of the form {form}.", param_hint=flag)
-        if pairs.setdefault(key, value) != value:
+        if found.setdefault(key, value) != value:
             raise typer.BadParameter(f"'{key}' is given twice.", param_hint=flag)
-    return pairs
+    return found
 
 
 def read_options(
@@ -56,7 +56,7 @@ def read_options(
 
     codes = [pair for item in sex_codes or () for pair in item.split(",")]
     flags.update(
-        columns=_pairs("--map", "ROLE=COLUMN", columns or ()), sex_codes=_pairs("--sex-codes", "CODE=SEX", codes)
+        columns=pairs("--map", "ROLE=COLUMN", columns or ()), sex_codes=pairs("--sex-codes", "CODE=SEX", codes)
     )
     try:
         return (TableOptions if table else ReadOptions)(**flags)

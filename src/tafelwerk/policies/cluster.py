@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import duckdb
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.options import Job
 from tafelwerk.policies.workspace import SECONDS_BETWEEN_REPORTS, Log, Workspace
 from tafelwerk.versions import package_version
 
@@ -24,7 +24,7 @@ SECONDS_TO_CONNECT = 10
 class Cluster(Workspace):
     """Hands each task to a worker. Dask gives the tasks of a lost worker to another, and every task may be repeated."""
 
-    def __init__(self, address: str, options: PolicyOptions, folder: Path, scratch: Path, *, log: Log) -> None:
+    def __init__(self, address: str, options: Job, folder: Path, scratch: Path, *, log: Log) -> None:
         try:
             import distributed
         except ImportError:
@@ -80,7 +80,7 @@ def _versions() -> str:
 
 def _on_worker(
     version: str,
-    options: PolicyOptions,
+    options: Job,
     folder: Path,
     scratch: Path,
     task: Callable[..., T],

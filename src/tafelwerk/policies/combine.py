@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tafelwerk.policies.parts import Part
@@ -62,6 +63,55 @@ def _carry(
     return workspace.table("carried", [keys, shard, shards], query, "Finding the latest record of each policy")
 
 
+def carried_over(
+    workspace: Workspace, parts: Sequence[Part], days: Sequence[datetime.date | None]
+) -> dict[int, tuple[int, int]]:
+    """For the place of each earlier file, how many of its records stand, and how many of those are still in force."""
+
+    def count() -> list[tuple[int, ...]]:
+        records = workspace.union(part.relation for part in parts)
+        known = {position: day or datetime.date.max for position, day in enumerate(days)}
+        return workspace.rows(workspace.sql("checks.carried_over", records=records, days=known), "Counting records")
+
+    found = workspace.remember("standing", [[part.key for part in parts], days], count) if parts else []
+    return {position: (standing, in_force) for position, standing, in_force in found}
+
+
+def bounded(workspace: Workspace, part: Part, days: Mapping[int, datetime.date], claimed: Sequence[int] = ()) -> Part:
+    """The records with the rule that depends on the study's end, and cut off at these days of their deliveries."""
+    relation = workspace.sql("bounded", records=part.relation, days=days, claimed=list(claimed))
+    return replace(part, relation=relation, key=f"{part.key} {sorted(days.items())} {claimed}" if days else part.key)
+
+
+def snapshots(
+    workspace: Workspace, parts: Sequence[Part], days: Sequence[datetime.date], ended: Sequence[str], rows: int
+) -> list[Part]:
+    """The spells between extracts of these days. Files of one day are one extract. `ended` are statuses of exit."""
+    distinct = sorted(set(days))
+    values = {
+        "records": workspace.union(part.relation for part in parts),
+        "days": distinct,
+        "numbers": {position: distinct.index(day) + 1 for position, day in enumerate(days)},
+        "ended": list(ended),
+    }
+    key, shards = [[part.key for part in parts], days, ended], max(workspace.shards, workspace.pieces(2 * rows))
+    files = workspace.map(_between, [(key, values, shard, shards) for shard in range(shards)])
+    return [Part("the spells between extracts", file.stem, workspace.stored(file), joined=True) for file in files]
+
+
+def _between(workspace: Workspace, key: object, values: dict[str, object], shard: int, shards: int) -> Path:
+    def query() -> str:
+        return workspace.sql("snapshots", shard=shard, shards=shards, **values)
+
+    return workspace.table("snapshots", [key, shard, shards], query, "Following the policies from extract to extract")
+
+
+def vanished(workspace: Workspace, spells: Sequence[Part]) -> dict[int, tuple[int, int]]:
+    """For the place of each snapshot, its policies in force and those of them that the next one lacks."""
+    query = workspace.sql("checks.vanished", records=workspace.union(part.relation for part in spells))
+    return {position: (listed, gone) for position, listed, gone in workspace.rows(query, "Counting records")}
+
+
 def later_spells(workspace: Workspace, parts: Sequence[Part], tallies: Sequence[Tally]) -> list[Part]:
     """Each sound record that follows another of its policy. Those that may not have a rule.
 
@@ -91,7 +141,9 @@ def later_spells(workspace: Workspace, parts: Sequence[Part], tallies: Sequence[
     # A record's `delivery` is part of the result, so the files' places are part of its key.
     key, records = [part.key for part in parts], workspace.union(part.relation for part, _ in keyed)
     spells = workspace.map(_spells, [(key, records, file) for file in files])
-    return [Part("repeated policies", file.stem, workspace.stored(file)) for file in spells if file]
+    return [
+        Part("repeated policies", file.stem, workspace.stored(file), joined=parts[0].joined) for file in spells if file
+    ]
 
 
 def _repeats(workspace: Workspace, search: _Search, shard: int, shards: int) -> Path:

@@ -6,13 +6,14 @@ from pathlib import Path
 import polars as pl
 
 from tafelwerk.delivery import Delivery
-from tafelwerk.policies.checks.counts import CHECKS
-from tafelwerk.policies.exposure import Combine, expose_deliveries
-from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.checks import columns, counts, events
+from tafelwerk.policies.exposure import expose_deliveries
+from tafelwerk.policies.options import Combine, PolicyOptions
 from tafelwerk.results import Result
 
 __all__ = ["CHECKS", "derive_experience"]
 
+CHECKS = (*counts.CHECKS, *events.CHECKS, *columns.CHECKS)
 _TYPES = {"VARCHAR": pl.String, "BIGINT": pl.Int64, "DOUBLE": pl.Float64}
 
 
@@ -28,9 +29,11 @@ def derive_experience(
     """Exposure and deaths by the dimensions in `options.by`.
 
     Args:
-        deliveries: The files, without repeats, from the earliest to the latest.
+        deliveries: The files, without repeats, from the earliest to the latest. The files of `claims` and `prepare`
+            may be among them, each with its role; otherwise the options are taken as their paths.
         options: The study's period and conventions, and how to read the files.
         combine: `append` adds the files up. With `latest`, a file's records of a policy replace those of earlier files.
+            With `snapshots`, each file lists the policies in force on its day.
         cache: A folder for this function alone, and for one call at a time. With it only new files are read.
             It holds personal data, and may be deleted at any time.
         rejects: Where to write the bad records as CSV, if they are skipped.
@@ -45,7 +48,6 @@ def derive_experience(
         "exposure": "central",
         "age_basis": options.age_basis,
         "select": options.select,
-        "start": options.start.isoformat(),
-        "end": options.end.isoformat(),
+        **{key: day.isoformat() for key, day in zip(("start", "end"), found.period or (), strict=False)},
     }
     return Result(frame, found.findings, found.checks, meta, options.by)

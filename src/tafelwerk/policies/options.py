@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import os
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
@@ -17,17 +18,44 @@ _RESERVED = ("days", *(prefix + name for prefix in ("", "amount_", "amount_squar
 def _texts(value: Any) -> Any:
     """One value stands for a list of one, and a code may be written as a number."""
     values = value if isinstance(value, list | tuple) else [value]
-    return tuple(str(v).strip() if isinstance(v, str | int) else v for v in values)
+    return tuple(str(v).strip() if isinstance(v, str | int | os.PathLike) else v for v in values)
 
 
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Combine = Literal["append", "latest", "snapshots"]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 
 
 class PolicyOptions(ReadOptions):
     """Each field is a key of a recipe's source and a flag of `tafelwerk expose`."""
 
-    start: datetime.date = Field(description="The first day of the study.")
-    end: datetime.date = Field(description="The last day of the study.")
+    start: datetime.date | None = Field(
+        default=None, description="The first day of the study. Only records with ages and no dates do without."
+    )
+    end: datetime.date | Literal["latest"] | None = Field(
+        default=None,
+        description="The last day of the study, or `latest`: the last whole year that every delivery covers.",
+    )
+    reporting_lag: int = Field(
+        default=0, ge=0, le=120, description="The months after a year's end until its deaths are taken to be reported."
+    )
+    as_of: datetime.date | Literal["name"] | dict[str, datetime.date] | None = Field(
+        default=None,
+        description="The day of extract: one for all deliveries, one for each file name or pattern, or `name` for the "
+        "day in each file's name. Default: inferred from the events.",
+    )
+    claims: Texts = Field(default=(), description="Files with a policy_id and a death_date for each death.")
+    claims_columns: dict[str, str] = Field(default={}, description="As `columns`, for the files of `claims`.")
+    prepare: Annotated[str | None, BeforeValidator(_path)] = Field(
+        default=None,
+        min_length=1,
+        description="A file with one SELECT over the table `delivery`, which gives the records.",
+    )
+    ignore: Texts = Field(default=(), description="Columns that get no role and no warning.")
+    in_force: Texts = Field(default=(), description="Values of `status` that mean no exit, where a check doubts it.")
     by: Texts = Field(
         default=("sex", "age"), description="The dimensions: sex, age, year, policy_year and any columns of the file."
     )
@@ -70,13 +98,17 @@ class PolicyOptions(ReadOptions):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.end < self.start:
+        days = [day for day in (self.start, self.end) if isinstance(day, datetime.date)]
+        if days != sorted(days):
             raise ValueError(f"The study ends ({self.end}) before it starts ({self.start}).")
-        if self.start.year < 1600 or self.end.year > 2200:
+        if not all(1600 <= day.year <= 2200 for day in days):
             raise ValueError("The study must lie between the years 1600 and 2200.")
+        stated = self.as_of.values() if isinstance(self.as_of, dict) else [self.as_of]
+        if any(isinstance(day, datetime.date) and not 1600 <= day.year <= 2200 for day in stated):
+            raise ValueError("`as_of` must lie between the years 1600 and 2200.")
         if not self.by or not self.death:
             raise ValueError(f"`{'death' if self.by else 'by'}` needs at least one value.")
-        for key in ("by", "death", "causes", "exclude_causes"):
+        for key in ("by", "death", "causes", "exclude_causes", "claims", "ignore", "in_force"):
             values = [value.lower() for value in getattr(self, key)]
             if "" in values or len(set(values)) < len(values):
                 raise ValueError(f"`{key}` has an empty value, or the same value twice.")
@@ -96,3 +128,21 @@ class PolicyOptions(ReadOptions):
             if not limits or any(low >= high for low, high in itertools.pairwise(limits)):
                 raise ValueError(f"The bands of {name} need one or more limits, in rising order.")
         return self
+
+
+class Job(PolicyOptions):
+    """The options, with all else that a task needs to know of its study."""
+
+    combine: Combine = "append"
+    #: The text of the file that `prepare` names.
+    query: str | None = None
+
+    @classmethod
+    def of(cls, options: PolicyOptions, **more: Any) -> Self:
+        return cls.model_construct(**{name: getattr(options, name) for name in PolicyOptions.model_fields} | more)
+
+    @property
+    def period(self) -> tuple[datetime.date, datetime.date]:
+        """The first and the last day, once the deliveries have settled them."""
+        assert self.start and isinstance(self.end, datetime.date)
+        return self.start, self.end

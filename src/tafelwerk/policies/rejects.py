@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from tafelwerk.delivery import DeliveryError
+from tafelwerk.policies.checks import columns
+from tafelwerk.policies.checks.counts import MOST_REJECTED
 from tafelwerk.policies.parts import LARGEST_AMOUNT, Loaded, Part, with_scan
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import OLDEST, Workspace, replacing
+from tafelwerk.readers.records.roles import EXIT_ROLES
 from tafelwerk.readers.records.scan import RecordScan
 
 EXAMPLES_PER_RULE = 5
@@ -32,9 +35,19 @@ _ROLES = {
     f"older than {OLDEST} and still in force": "birth_date",
     "overlaps another record of the policy": "policy_id",
     "follows a death under the policy": "policy_id",
+    "a claim without a policy": "policy_id",
+    "a second date of death for the policy": "policy_id",
+}
+#: The columns that may stand in for a role's own.
+_INSTEAD = {
+    "birth_date": ("birth_year", "entry_age"),
+    "entry_date": ("entry_age", "birth_date", "birth_year"),
+    "exit_date": (*EXIT_ROLES, "exit_age", "status", "policy_id"),
 }
 _CURES = {
     "missing or unreadable sex": "--sex-codes says what codes mean",
+    "exit before entry": "if the date stands for no exit, blank it with --prepare",
+    "a claim without a policy": "policy numbers must be written alike, leading zeros included",
     "missing or unreadable amount": "--no-amounts ignores that column",
     "amount out of range": f"it must be at least 0 and under {LARGEST_AMOUNT:,}",
     f"older than {OLDEST} at exit": "for no exit, leave the cell blank or write 9999-12-31",
@@ -42,10 +55,15 @@ _CURES = {
     'recipe: exit_day = "uncovered"',
 }
 _MEND_OR_SKIP = 'Mend them, or leave them out with --on-bad-rows skip (recipe: on_bad_rows = "skip").'
+_MEND = (
+    "Mend them in the file, or in a query with --prepare FILE.sql (recipe: prepare). Leaving out so many with "
+    '--on-bad-rows skip (recipe: on_bad_rows = "skip") is right only if they do not belong to the study.'
+)
 # Skipping would keep the older record, and lose the deaths that the newer one reports.
 _ACROSS_FILES = (
     "If the files are extracts of one portfolio, let the later one win with --combine latest "
-    '(recipe: combine = "latest"). If they hold different policies, make the policy numbers differ.'
+    '(recipe: combine = "latest"), or use `snapshots` if they drop the policies that have lapsed. '
+    "If they hold different policies, make the policy numbers differ."
 )
 
 
@@ -72,9 +90,9 @@ def by_rule(total: Tally) -> str:
     )
 
 
-def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, records: int) -> DeliveryError:
+def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, read: Tally) -> DeliveryError:
     """The error for bad records: a few under each rule, and the counts."""
-    lines, blamed, across_files = [], [], False
+    lines, blamed, across_files, hints = [], [], False, []
     for position, numbers in workspace.rows(workspace.sql("bad.examples", each=EXAMPLES_PER_RULE)):
         file = files[position]
 
@@ -83,22 +101,36 @@ def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, records
 
         for line, rule, other, *cells in with_scan(workspace, file.delivery, examples):
             role = _ROLES.get(rule) or rule.split("unreadable ", 1)[1]
-            header = file.columns.get(role) or file.columns["entry_age"]
-            value = cells[file.headers.index(header)] or ""
-            reason = _reason(files, position, rule, other)
-            lines.append(f"  {file.delivery.name}, line {line}, column {header}, value {value[:60]!r}: {reason}")
+            place = _cells_at_fault(file, role, rule, dict(zip(file.headers, cells, strict=True)))
+            prepared = workspace.options.prepare and file.delivery.role == "data"
+            where = f"row {line} of {workspace.options.prepare}'s result" if prepared else f"line {line}"
+            lines.append(f"  {file.delivery.name}, {where}, {place}: {_reason(files, position, rule, other)}")
+            if rule == "death without a date":
+                hints.append(columns.other_exit_date(file))
             # Of two files with the same policy, the later one brought the trouble.
             blamed.append(max(position, other or 0))
             across_files |= other not in (None, position)
-    count = total.bad.records
+    count, records = total.bad.records, read.records
+    few = count <= MOST_REJECTED * records and total.bad.dead.records <= MOST_REJECTED * read.dead.records
+    cure = next(filter(None, hints), _MEND_OR_SKIP if few else _MEND)
     return DeliveryError(
         f"{count:,} of {records:,} records {'is' if count == 1 else 'are'} bad"
         + (", among them:\n" if count > len(lines) else ":\n")
         + "\n".join(lines)
         + f"\nBy rule:\n{by_rule(total)}\n"
-        + (_ACROSS_FILES if across_files else _MEND_OR_SKIP),
+        + (_ACROSS_FILES if across_files and workspace.options.combine == "append" else cure),
         files[min(blamed)].delivery.name,
     )
+
+
+def _cells_at_fault(file: Loaded, role: str, rule: str, cells: dict[str, str | None]) -> str:
+    roles = ("death_date", role) if rule == "death without a date" else (role,)
+    headers = [file.columns[each] for each in (*roles, *_INSTEAD.get(role, ())) if each in file.columns][:1]
+    if role == "exit_date" and rule.startswith(("exit", "older")):
+        # Any of the dates may be the exit.
+        dates = [file.columns[each] for each in EXIT_ROLES if each in file.columns]
+        headers = [header for header in dates if cells[header]] or headers
+    return "; ".join(f"column {header}, value {(cells[header] or '')[:60]!r}" for header in headers)
 
 
 def write(workspace: Workspace, files: Sequence[Loaded], path: Path, *, any_bad: bool) -> None:

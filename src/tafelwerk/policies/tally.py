@@ -7,12 +7,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import duckdb
-
-from tafelwerk.delivery import DeliveryError
 from tafelwerk.policies.parts import Part
 from tafelwerk.policies.workspace import Workspace
-from tafelwerk.readers.records.raw import damaged
 
 MOST_CODES = 40
 
@@ -24,13 +20,16 @@ class Kind(NamedTuple):
     status: str
     died: bool
     cause: str
+    lost: str | None
+    scheduled: bool
     records: int
-    observed: int
-    dated: int
-    lowest_key: int | None
-    highest_key: int | None
-    cents: int
-    most_cents: int
+    observed: int = 0
+    dated: int = 0
+    last_exit: int = 0
+    lowest_key: int | None = None
+    highest_key: int | None = None
+    cents: int = 0
+    most_cents: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,15 @@ class Tally:
         return self.where(lambda kind: kind.died)
 
     @property
+    def lost(self) -> Tally:
+        """The records with a death that does not count."""
+        return self.where(lambda kind: kind.lost)
+
+    @property
+    def reported(self) -> Tally:
+        return self.where(lambda kind: kind.died or kind.lost)
+
+    @property
     def alive(self) -> Tally:
         return self.where(lambda kind: not kind.died)
 
@@ -86,12 +94,7 @@ class Tally:
 
 def tally(workspace: Workspace, part: Part) -> Tally:
     def count() -> list[tuple[object, ...]]:
-        try:
-            return workspace.rows(workspace.sql("tally", records=part.relation), f"Validating {part.name}")
-        except duckdb.Error as error:
-            if part.in_place and not isinstance(error, duckdb.OutOfMemoryException | duckdb.InterruptException):
-                raise DeliveryError(str(damaged(part.name, error)), part.name) from error
-            raise
+        return part.query(workspace, workspace.sql("tally", records=part.relation))
 
     return Tally(tuple(map(Kind._make, workspace.remember("tally", part.key, count))))
 

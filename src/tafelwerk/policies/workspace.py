@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import duckdb
 
 from tafelwerk import db
-from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.options import Job
 from tafelwerk.versions import digest
 
 T = TypeVar("T")
@@ -40,15 +40,19 @@ class Workspace:
     #: Into how many shards a task that spans files is split.
     shards = 1
 
-    def __init__(self, options: PolicyOptions, folder: Path, scratch: Path, *, log: Log, spill: Path | None) -> None:
+    def __init__(self, options: Job, folder: Path, scratch: Path, *, log: Log, spill: Path | None) -> None:
         self.options, self.folder, self.scratch, self.log = options, folder, scratch, log
         self.used: set[Path] = set()
         self.connection = db.connect(spill=spill)
         self.connection.execute("SET enable_progress_bar = TRUE")
-        bearing = set(PolicyOptions.model_fields) - {"on_bad_rows"}
-        self.settings = digest([duckdb.__version__, options.model_dump(mode="json", include=bearing)])[:16]
         self._has_calendar = False
         self._quiet_since = time.monotonic()
+
+    @property
+    def settings(self) -> str:
+        """A hash of the options that bear on working files. `as_of` and `claims` do so through the parts' keys."""
+        others = {"on_bad_rows", "as_of", "claims", "reporting_lag", "in_force"}
+        return digest([duckdb.__version__, self.options.model_dump(mode="json", exclude=others)])[:16]
 
     def close(self) -> None:
         self.connection.close()

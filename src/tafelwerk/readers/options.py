@@ -10,7 +10,7 @@ Sex = Literal["m", "f", "u"]
 Unit = Literal["per_mille", "per_cent", "per_10000", "per_100000", "plain"]
 
 NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
-NAMED_DATE_FORMATS = ("excel", "excel1904", "decimal_year")
+NAMED_DATE_FORMATS = ("excel", "excel1904", "decimal_year", "days_since_1960", "days_since_1970")
 DATE_FIELDS = re.compile(r"YYYY|YY|MMM|MM|DD")
 _STRFTIME = {"%Y": "YYYY", "%y": "YY", "%m": "MM", "%b": "MMM", "%d": "DD"}
 
@@ -31,7 +31,8 @@ class ReadOptions(BaseModel):
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark. Default: detected.")
     date_format: str | None = Field(
         default=None,
-        description="A pattern such as DD/MM/YYYY, or `excel`, `excel1904` or `decimal_year`. Default: detected.",
+        description="A pattern such as DD/MM/YYYY or YYYYMM, or `excel`, `excel1904`, `days_since_1960`, "
+        "`days_since_1970` or `decimal_year`. Default: detected.",
     )
     century_start: int | None = Field(
         default=None,
@@ -71,7 +72,8 @@ class ReadOptions(BaseModel):
             return given
         pattern = re.sub("%[Yymbd]", lambda code: _STRFTIME[code[0]], given).upper().replace("T", "D").replace("J", "Y")
         fields = sorted(field[0] for field in DATE_FIELDS.findall(pattern))
-        if fields != ["D", "M", "Y"] or not re.fullmatch(r"[-./ ]*", DATE_FIELDS.sub("", pattern)):
+        whole = fields == ["D", "M", "Y"] or (fields in (["M", "Y"], ["Y"]) and "YYYY" in pattern)
+        if not whole or not re.fullmatch(r"[-./ ]*", DATE_FIELDS.sub("", pattern)):
             raise ValueError(f"give a pattern such as DD/MM/YYYY or MM/DD/YY, or {', '.join(NAMED_DATE_FORMATS)}")
         return pattern
 

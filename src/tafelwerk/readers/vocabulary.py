@@ -25,6 +25,7 @@ RECORD_ROLES = {
     "sex": _SEX,
     "birth_date": "date of birth, dob, birth, born, birthday, Geburtsdatum, Geb Datum, Geb Dat, Geburtstag, Geburt, "
     "geboren, Geburtsdatum VP, date de naissance, date naissance, naissance",
+    "birth_year": "year of birth, yob, Geburtsjahr, Geb Jahr, Jahrgang, année de naissance, année naissance",
     "entry_age": "issue age, age at entry, age at issue, Eintrittsalter, Beginnalter, âge à l'entrée, âge d'entrée, "
     "âge à la souscription",
     "entry_date": "entry, date in, date of entry, issue date, date of issue, start date, start, inception date, "
@@ -33,6 +34,15 @@ RECORD_ROLES = {
     "date de souscription, date de début",
     "exit_date": "exit, date out, date of exit, term date, termination date, end date, end, Ende, Enddatum, "
     "Vertragsende, Austritt, Austrittsdatum, Abgang, Abgangsdatum, date de sortie, date sortie, sortie, date de fin",
+    "exit_age": "age at exit, Austrittsalter, Abgangsalter, âge à la sortie, âge de sortie",
+    "death_date": "date of death, date death, dod, death dt, died on, deceased date, date deceased, Todesdatum, "
+    "Sterbedatum, Todestag, Sterbetag, Tod Datum, Datum Tod, verstorben am, gestorben am, date de décès, "
+    "date du décès, date décès",
+    "lapse_date": "date of lapse, date lapse, lapse dt, lapsed on, surrender date, date of surrender, Stornodatum, "
+    "Stornierungsdatum, Datum Storno, storniert am, Rückkaufsdatum, Rückkaufdatum, date de rachat, date rachat, "
+    "date de résiliation, date résiliation, date de chute",
+    "expiry_date": "expiry, date of expiry, expiration date, maturity date, date of maturity, Ablauf, Ablaufdatum, "
+    "Ablauftermin, Vertragsablauf, Versicherungsablauf, date d'expiration, date de terme, date du terme, date terme",
     "status": "policy status, exit reason, Vertragsstatus, Zustand, Abgangsgrund, Austrittsgrund, Abgangsart, statut, "
     "état, motif de sortie",
     "amount": "sum insured, sum assured, face amount, annuity amount, Versicherungssumme, Vers Summe, VS, Summe, "

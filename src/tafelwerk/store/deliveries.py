@@ -12,7 +12,8 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.store import files
 
 _TEMPORARY = re.compile(
-    r"^[.~#]|~$|\.(part|partial|filepart|crdownload|download|tmp|temp|swp|lock|lck)$|^(thumbs\.db|desktop\.ini)$",
+    r"^[.~#]|~$|\.(part|partial|filepart|crdownload|download|tmp|temp|swp|lock|lck)$|^(thumbs\.db|desktop\.ini)$"
+    r"|^_(success|(common_)?metadata|(started|committed)_\d+)$",
     re.IGNORECASE,
 )
 #: Seconds after which a file's times can be trusted to show a further change.
@@ -37,6 +38,17 @@ def listing(folder: Path) -> dict[str, Path]:
     return {name: found[name] for name in sorted(found, key=_natural)}
 
 
+def expanded(paths: Sequence[Path]) -> list[Path]:
+    """The files, with those of a folder in its place."""
+    found = []
+    for path in paths:
+        inside = list(listing(path).values())
+        if not inside and not path.is_file():
+            raise TafelwerkError(f"{path} holds no file." if path.is_dir() else f"{path} is no file. Check the path.")
+        found += inside or [path]
+    return found
+
+
 def stamp(path: Path) -> list[int]:
     """What changes whenever a file's content does, also if its modification time is set back."""
     status = path.stat()
@@ -52,7 +64,7 @@ def distinct(deliveries: Sequence[Delivery], order_matters: bool, log: Callable[
     """The same bytes count once, under their first name."""
     first: dict[str, Delivery] = {}
     for delivery in deliveries:
-        original = first.setdefault(delivery.sha256, delivery)
+        original = first.setdefault(delivery.identity, delivery)
         if original is delivery:
             continue
         if order_matters and (between := list(first.values())[-1]) is not original:

@@ -40,7 +40,8 @@ def scanned(folder, content, select, **options):
         (["01/02/1960", "03/04/1961"], r"'01/02/1960' is ambiguous.*DD/MM/YYYY.*MM/DD/YYYY"),
         (["01021960"], r"is ambiguous.*DDMMYYYY"),
         (["13/02/1960", "02/13/1961"], r"mixes orders of day and month"),
-        (["1960", "1961"], r"'1960' is ambiguous: a year without a day"),
+        (["1960.5", "1961.11"], r"'1960.5' is ambiguous: a year and a month, or a decimal year"),
+        (["3650", "1200", "9000"], r"numbers of days.*days_since_1960.*days_since_1970.*excel"),
         (["-3650", "1200", "9000"], r"'-3650' is no Excel serial number"),
         (["130260", "140260", "150260"], r"in no usual format.*date_format"),
         (["1960-01-13", "1960-01-14", "01/02/1960"], r"line 4, column 'birth_date': '01/02/1960' is no valid"),
@@ -67,6 +68,31 @@ def test_what_settles_the_order_of_day_and_month(tmp_path):
     other = read_text(tmp_path, "birth_date,entry_date,exit_date\n02/25/1960,03/01/2000,2010-04-05")
     assert other.frame.row(0)[1:] == (DAY(2000, 3, 1), DAY(2010, 4, 5))
     assert "Dates in 'entry_date' are MM/DD/YYYY, as in 'birth_date'." in other.notes
+
+
+@pytest.mark.parametrize(
+    "values, days",
+    [
+        (["1960", "1701"], [(1960, 7, 1), (1701, 7, 1)]),
+        (["1960.05", "1961.1", "1962.11"], [(1960, 5, 15), (1961, 10, 15), (1962, 11, 15)]),
+        (["1960,01", "1961,10"], [(1960, 1, 15), (1961, 10, 15)]),
+        (["1960-05", "1961-12"], [(1960, 5, 15), (1961, 12, 15)]),
+        (["5/1960", "12/1961"], [(1960, 5, 15), (1961, 12, 15)]),
+        (["051960", "121961"], [(1960, 5, 15), (1961, 12, 15)]),
+        (["Mai 1960", "Dec-1961"], [(1960, 5, 15), (1961, 12, 15)]),
+        (["1765.5", "1799.25"], [(1765, 7, 2), (1799, 4, 2)]),
+        (["17650513"], [(1765, 5, 13)]),
+        (["5131960", "12011961"], [(1960, 5, 13), (1961, 12, 1)]),
+        (["21916", "14611"], [(1960, 1, 1), (1940, 1, 1)]),
+    ],
+)
+def test_coarse_old_and_numeric_dates(tmp_path, values, days):
+    assert births(tmp_path, *values) == [DAY(*day) for day in days]
+
+
+def test_days_from_a_stated_origin(tmp_path):
+    assert births(tmp_path, "-365", "1", date_format="days_since_1960") == [DAY(1959, 1, 1), DAY(1960, 1, 2)]
+    assert births(tmp_path, "-365", "1", date_format="days_since_1970") == [DAY(1969, 1, 1), DAY(1970, 1, 2)]
 
 
 def test_one_row_deep_in_a_large_file_settles_the_column(tmp_path):

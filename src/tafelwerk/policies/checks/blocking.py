@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from tafelwerk.delivery import DeliveryError
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.policies.checks import columns, counts
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.parts import Loaded, Part
 from tafelwerk.policies.tally import Tally, listing
@@ -29,6 +30,11 @@ def agree(files: Sequence[Loaded], options: PolicyOptions, how: str, personal: b
         lacking = [file.delivery.name for file in files if role not in file.columns]
         if having and lacking:
             raise DeliveryError(f"{lacking[0]} has no column for {role}, but {having[0]} has. {cure}", lacking[0])
+    if mixed := [file.delivery.name for file in files if file.ageless != files[0].ageless]:
+        raise DeliveryError(
+            f"Of {files[0].delivery.name} and {mixed[0]}, one has dates and the other only ages. Study them apart.",
+            mixed[0],
+        )
     if how == "latest" and len(files) > 1 and "policy_id" not in files[0].columns:
         raise TafelwerkError(
             "Combining by `latest` needs a column for policy_id, to tell which records replace which. "
@@ -41,6 +47,24 @@ def agree(files: Sequence[Loaded], options: PolicyOptions, how: str, personal: b
             if not personal and file.columns[name] in identifying:
                 raise TafelwerkError(f"`by` cannot hold {name}: a study's tables must not identify anyone.")
     return options.amounts and "amount" in files[0].columns
+
+
+def refuse_undated_exits(
+    files: Sequence[Loaded], tallies: Sequence[Tally], options: PolicyOptions, latest: int
+) -> None:
+    """A few lapses without a date are a gap in the data, and all of them are a column that is missing."""
+    anywhere = counts.never_dated(Tally.of(tallies), options, latest)
+    for file, tally in zip(files, tallies, strict=True):
+        found = counts.never_dated(tally, options, latest)
+        if found := {s: n for s, n in found.items() if n >= (3 if s in anywhere else counts.TELLING_DEATHS)}:
+            name, dates = file.delivery.name, " or ".join(map(repr, file.exit_columns)) or "any column"
+            hint = columns.other_lapse_date(file) or "Name the column of their dates with --map lapse_date=COLUMN."
+            raise DeliveryError(
+                f"In {name}, no record with the status {listing(found)} has a date of exit in {dates}, "
+                f"so all would count as in force. {hint} If the status means no exit, say so with --in-force VALUE "
+                "(recipe: in_force).",
+                name,
+            )
 
 
 def refuse_the_empty(
@@ -68,9 +92,19 @@ def refuse_the_empty(
             f"The records run from {first} {f'to {last}' if last else 'on'}. Check the period and the date format."
         )
     # A code that only replaced records have is no mistake, so long as some death stands.
-    statuses = (delivered if records.dead.records else records).by("status")
+    statuses = (delivered if records.reported.records else records).by("status")
+    # With dates of death, a status need not say it.
+    by_date = bool(options.claims) or any("death_date" in file.columns for file in files)
+    if by_date and not records.reported.records:
+        raise refuse(f"There is no death in {where}. Check the column of the dates of death.")
+    unstated = by_date and options.death == PolicyOptions.model_fields["death"].default
     for codes, found, what, cure in (
-        (options.death, statuses, "record has the status", "--death VALUE (recipe: death)"),
+        (
+            () if unstated or options.claims else options.death,
+            statuses,
+            "record has the status",
+            "--death VALUE (recipe: death)",
+        ),
         (options.causes, records.dead.by("cause"), "death has the cause", "--cause (recipe: causes)"),
         (
             options.exclude_causes,

@@ -1,8 +1,8 @@
-"""The checks that come with experience from policy records."""
+"""The checks that need only the counts of records by rule and status."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.tally import Tally, listing, showable
@@ -13,12 +13,22 @@ MOST_REJECTED = 0.01
 #: Where the other files lead one to expect this many deaths, none at all is no accident.
 TELLING_DEATHS = 10
 _DEATH_WORDS = re.compile(r"^tod|tod$|todes|death|dead|^died|deceas|storb|sterbe|^deces|^deced")
+_LAPSE_WORDS = re.compile(
+    "^lapse|^surrend|^cancel|^terminated|^withdrawn|^storn|ruckk|rueckk|^gekun|^gekuen|^kundig|^kuendig|^erlosch|"
+    "^abgang|^abgegang|^beendet|^rachat|^rachet|^resili|^chute|^annul|^sorti"
+)
+_EXPIRY_WORDS = re.compile("^expir|^matur|^ablauf|^abgelauf|^echu|^terme$|^echeance")
+_IN_FORCE_WORDS = re.compile(
+    "^a[ck]ti[fv]|force$|^if$|^alive|^liv|^leb|^vivant|^paid|^pup$|^rpu$|^reduced|^beitrag|^pramie|^praemie|frei$|"
+    "^reduit|^libere|cours$|vigueur$|^laufend|^bestand|kraft$|^defer|payment$|^paying|^anwart|^aufgeschob|bezug$|"
+    "^rent|^retire|^annuit|^disab|^invalid|^waive|^reinstat|^censor|^open$|^current"
+)
+#: "Lapse pending" is no lapse yet.
+_NOT_YET = re.compile("^(not|no|non|nicht|pending|partial|partiel|vorgemerkt|notice)$|^teil")
 
 CHECKS = (
     CheckSpec("rejects", f"At most {MOST_REJECTED:.0%} of the records, and of the deaths, were left out as bad."),
-    CheckSpec(
-        "exits_dated", "No status that usually comes with an exit date lacks one, which would count as in force."
-    ),
+    CheckSpec("exits_dated", "No status of exit lacks a date, with which its policies would count as in force."),
     CheckSpec("deaths_in_every_file", "No file of some size lacks deaths, as one with other status codes would."),
     CheckSpec("death_codes", "No status that reads like a death counts as a mere exit."),
     CheckSpec("deaths_stand", "No later file takes back a death that an earlier one reported."),
@@ -30,7 +40,7 @@ CHECKS = (
 def rejects(records: Tally, bad: Tally) -> Verdict:
     if not bad.records:
         return Verdict(True, f"All {records.records:,} records are sound.")
-    lives, deaths = bad.records / records.records, bad.dead.records / records.dead.records
+    lives, deaths = bad.records / records.records, bad.dead.records / max(records.dead.records, 1)
     return Verdict(
         max(lives, deaths) <= MOST_REJECTED,
         f"Left out as bad: {bad.records:,} of {records.records:,} records ({lives:.2%}) "
@@ -39,20 +49,82 @@ def rejects(records: Tally, bad: Tally) -> Verdict:
     )
 
 
-def exits_dated(records: Tally) -> Verdict:
-    """The status with most records that lack an exit date means "in force". Any other may be a lapse without a date."""
-    dated: Counter[str] = Counter()
-    undated: Counter[str] = Counter()
-    for kind in records.kinds:
-        dated[kind.status] += kind.dated
-        undated[kind.status] += kind.records - kind.dated
-    others = sorted(undated, key=lambda status: (-undated[status], status))[1:]
-    doubtful = {status: undated[status] for status in others if 0 < undated[status] < dated[status]}
+def _reads_as(pattern: re.Pattern[str], status: str) -> bool:
+    return any(map(pattern.search, words(status))) and not any(map(_NOT_YET.search, words(status)))
+
+
+def lapse_statuses(records: Tally, options: PolicyOptions, *, expiries: bool = False) -> list[str]:
+    """The statuses whose word means that the policy has ended early, or with `expiries` at all."""
+    meant = {code.lower() for code in options.in_force}
+    return sorted(
+        status
+        for status in records.alive.by("status")
+        if status.lower() not in meant
+        and (_reads_as(_LAPSE_WORDS, status) or (expiries and _reads_as(_EXPIRY_WORDS, status)))
+    )
+
+
+@dataclass
+class _Dated:
+    """A status's records with a date of exit and without. The end of a contract is one only if all have passed."""
+
+    dated: int = 0
+    undated: int = 0
+
+
+def _dated(records: Tally, latest: int) -> dict[str, _Dated]:
+    ahead = records.where(lambda kind: kind.scheduled and kind.last_exit > latest).by("status")
+    counts: dict[str, _Dated] = {}
+    living, dead = records.alive.by("status"), records.dead.by("status")
+    for kind in records.sound.kinds:
+        dated = 0 if kind.scheduled and kind.status in ahead else kind.dated
+        each = counts.setdefault(kind.status, _Dated())
+        # A date of death says nothing on whether a status that the living have too means an exit.
+        if not kind.died or dead[kind.status] >= living.get(kind.status, 0):
+            each.dated += dated
+            each.undated += kind.records - dated
+    return counts
+
+
+def never_dated(records: Tally, options: PolicyOptions, latest: int) -> dict[str, int]:
+    """The statuses that are certainly exits, and of whose records none has a date. `latest` is the extract's day."""
+    counts = _dated(records, latest)
+    scheduled = records.where(lambda kind: kind.scheduled).by("status")
+    early = lapse_statuses(records.sound, options)
+    return {
+        status: counts[status].undated
+        for status in lapse_statuses(records.sound, options, expiries=True)
+        if not counts[status].dated and (status in early or status not in scheduled)
+    }
+
+
+def exits_dated(
+    names: Sequence[str], tallies: Sequence[Tally], options: PolicyOptions, latest: int, ended: Sequence[str]
+) -> Verdict:
+    """One status without dates means "in force". Any other may be a lapse. `ended` are those that need no date."""
+    meant = {code.lower() for code in (*options.in_force, *ended)}
+    doubtful: dict[str, int] = {}
+    places = []
+    # In total, and then by delivery for what the total hides.
+    for name, tally in [("", Tally.of(tallies)), *zip(names, tallies, strict=True)][: 1 if len(names) == 1 else None]:
+        counts = {status: n for status, n in _dated(tally, latest).items() if n.undated}
+        in_force = {s for s in counts if _reads_as(_IN_FORCE_WORDS, s) or s.lower() in map(str.lower, options.in_force)}
+        exits = lapse_statuses(tally, options, expiries=True)
+        if not in_force and (others := [status for status in counts if status not in exits]):
+            in_force = {min(others, key=lambda status: (-counts[status].undated, status))}
+        elif "" in counts and not counts[""].dated:
+            in_force.add("")
+        found = {s: n.undated for s, n in counts.items() if s not in in_force and s.lower() not in meant}
+        if new := {status: n for status, n in found.items() if status not in doubtful}:
+            doubtful |= new
+            places += [name] * bool(name)
     if not doubtful:
-        return Verdict(True, "No status that usually has an exit date lacks one.")
+        return Verdict(True, "No status of exit lacks a date.")
     return Verdict(
         False,
-        f"Records without an exit date count as in force, though their status usually has one: {listing(doubtful)}.",
+        f"Records without a date of exit count as in force, though their status may be an exit: {listing(doubtful)}"
+        f"{' in ' + places[0] if places else ''}. Add the dates, or name their column with --map lapse_date=COLUMN. "
+        "If a status means no exit, say so with --in-force VALUE (recipe: in_force).",
         [{"status": status, "records": count} for status, count in showable(doubtful).items()],
     )
 
@@ -60,11 +132,16 @@ def exits_dated(records: Tally) -> Verdict:
 def death_codes(records: Tally, options: PolicyOptions) -> Verdict:
     listed = [fold(code) for code in options.death if sum(map(str.isalpha, code)) > 3]
     meant = set(map(fold, options.exclude_causes))
+    dead = records.dead.by("status")
     doubtful = {
         status: count
-        for status, count in records.alive.by("status").items()
+        for status, count in records.where(lambda kind: not kind.died and not kind.lost).by("status").items()
         if fold(status) not in meant
-        and (any(map(_DEATH_WORDS.search, words(status))) or any(code in fold(status) for code in listed))
+        and (
+            any(map(_DEATH_WORDS.search, words(status)))
+            or any(code in fold(status) for code in listed)
+            or (status and dead.get(status, 0) >= 9 * count)
+        )
     }
     if not doubtful:
         return Verdict(True, "No other status reads like a death.")
@@ -77,7 +154,7 @@ def death_codes(records: Tally, options: PolicyOptions) -> Verdict:
 
 def deaths_in_every_file(names: Sequence[str], tallies: Sequence[Tally]) -> Verdict:
     with_deaths = Tally.of(tally for tally in tallies if tally.dead.records)
-    share = with_deaths.dead.records / with_deaths.records
+    share = with_deaths.dead.records / max(with_deaths.records, 1)
     lacking = [
         {"file": name, "records": tally.records, "statuses": listing(tally.by("status"))}
         for name, tally in zip(names, tallies, strict=True)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from tafelwerk.policies.checks import columns, counts
+from tafelwerk.policies.extracts import Extract
 from tafelwerk.policies.parts import Part
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import Workspace
@@ -39,6 +42,32 @@ def _deaths(workspace: Workspace, part: Part) -> Path:
         lambda: workspace.sql("checks.deaths", records=part.relation),
         f"Finding deaths in {part.name}",
     )
+
+
+def lost_deaths(workspace: Workspace, parts: Sequence[Part]) -> dict[str, int]:
+    """The policies whose death does not count, by the reason."""
+    query = workspace.sql("checks.lost", records=workspace.union(part.relation for part in parts))
+    return dict(workspace.rows(query, "Comparing the deaths"))
+
+
+def lapses_ahead(workspace: Workspace, extracts: Sequence[Extract], tallies: Sequence[Tally]) -> list[dict[str, Any]]:
+    """The deliveries in which policies that have lapsed are dated to leave years later, as at the contract's end."""
+    faults = []
+    for each, tally in zip(extracts, tallies, strict=True):
+        statuses = counts.lapse_statuses(tally, workspace.options)
+        lapsed = tally.sound.where(lambda kind, some=statuses: kind.status in some and not kind.scheduled)  # type: ignore[misc]
+        day = max(each.day or datetime.date.min, workspace.options.period[1]) + datetime.timedelta(731)
+        if any(kind.last_exit > day.toordinal() for kind in lapsed.kinds):
+            query = workspace.sql("checks.exits_after", records=each.file.part.relation, statuses=statuses, day=day)
+            [(late,)] = each.file.part.query(workspace, query)
+            if late >= max(3, lapsed.records / 10):
+                hint = columns.other_lapse_date(each.file) or "Name the day of the lapse with --map lapse_date=COLUMN."
+                found = (
+                    f"In {each.name}, {late:,} policies with the status '{statuses[0]}' leave years after the last "
+                    f"event, so {' or '.join(map(repr, each.file.exit_columns))} may be the contract's end. {hint}"
+                )
+                faults.append({"file": each.name, "events": late, "found": found})
+    return faults
 
 
 def files_differ(workspace: Workspace, files: Sequence[Part], records: int) -> Verdict:

@@ -13,7 +13,7 @@ from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import quoted
 from tafelwerk.readers.options import mapping
 from tafelwerk.readers.reading import Reading
-from tafelwerk.readers.records.raw import DATE_ROLES
+from tafelwerk.readers.records.roles import DATE_ROLES, how_to_name, missing_roles
 from tafelwerk.readers.records.scan import RecordScan, with_records
 
 
@@ -44,16 +44,8 @@ def read_records(file: File) -> Reading:
         if scan.integer_id:
             frame = frame.with_columns(frame["policy_id"].cast(pl.String))
         notes = list(scan.notes)
-        wanted = (
-            "sex",
-            "entry_age" if "entry_age" in scan.typed else "birth_date",
-            "entry_date",
-            "exit_date",
-            "status",
-        )
-        if missing := [role for role in wanted if role not in scan.typed]:
-            absent = ", ".join(missing).replace("birth_date", "birth_date or entry_age")
-            notes.append(f"No column for {absent}. Name one with {mapping(missing[0])}.")
+        if missing := missing_roles(scan.typed):
+            notes.append(f"No column for {', '.join(missing)}. {how_to_name(missing)}")
         # With one line for the header and one for each record, there is no need to parse the file again.
         plain = file.format == "text" and file.line_count() == frame.height + 1
         lines = list(range(2, frame.height + 2)) if plain else scan.lines(range(frame.height))

@@ -15,41 +15,37 @@ from pathlib import Path
 import duckdb
 
 from tafelwerk.db import Connection, ident, literal, sql
-from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.cells import numbers
 from tafelwerk.readers.files import grid as grids
 from tafelwerk.readers.files.file import MAX_COLUMNS, MAX_LINE, File
 from tafelwerk.readers.files.grid import Cell, Grid, Row, filled, text_of
 from tafelwerk.readers.files.workbook import Workbook
 from tafelwerk.readers.options import setting
-from tafelwerk.readers.vocabulary import (
-    RECORD_ROLES,
-    RECORD_WORDS,
-    SEX_WORDS,
-    choose,
-    find_header,
-    fold,
-    is_total,
-    mapped_roles,
-)
+from tafelwerk.readers.records import fixed_width
+from tafelwerk.readers.records.roles import DATE_ROLES, likely_roles
+from tafelwerk.readers.vocabulary import SEX_WORDS, fold, is_total
 
 SAMPLE_LINES = 1000
 TAIL_BYTES = 8192
 IRREGULAR = "a row that is no record"
-DATE_ROLES = ("birth_date", "entry_date", "exit_date", "policy_start")
 
 
 @dataclass(frozen=True)
 class RecordFile:
     relation: str
+    #: The relation's columns, which differ from each other, and their titles as the file has them.
     headers: tuple[str, ...]
-    columns: Mapping[str, str]
+    titles: tuple[str, ...]
+    place: str
     #: The first and last records' cells, by header; all of them if `complete`.
     sample: Mapping[str, Sequence[str]]
     complete: bool
     lines: Callable[[Sequence[int]], list[int]]
     #: DuckDB's type for each column that is not text.
     types: Mapping[str, str] = field(default_factory=dict)
+    #: The time zone of each column of timestamps that has one.
+    zones: Mapping[str, str] = field(default_factory=dict)
     delimiter: str = ""
     #: The decimal mark, where the copy has fixed it.
     decimal: str | None = None
@@ -57,18 +53,16 @@ class RecordFile:
     #: Whether DuckDB reads a file that has not been checked row by row.
     unchecked: bool = False
 
-
-def find_roles(headers: Sequence[str], file: File, place: str) -> dict[str, int]:
-    """The position of each role's column."""
-    for role in file.options.columns:
-        if role not in RECORD_ROLES:
-            raise TafelwerkError(f"{place}: policy records have no role '{role}'. {nearest(role, RECORD_ROLES)}")
-    roles = mapped_roles(file.options.columns, headers, place)
-    free = [i for i in range(len(headers)) if i not in roles.values()]
-    for role in RECORD_ROLES:
-        if role not in roles and (found := [i for i in free if _role(headers[i]) == role]):
-            roles[role] = found[choose(role, [headers[i] for i in found], place)]
-    return {role: roles[role] for role in RECORD_ROLES if role in roles}
+    def local(self, header: str) -> str:
+        """A column, with any timestamps as the clock showed them in their own zone."""
+        if not (zone := self.zones.get(header)):
+            return ident(header)
+        # Midnight in Berlin is the day before in UTC.
+        moment = f"{ident(header)}::TIMESTAMPTZ"
+        if offset := re.fullmatch(r"([-+])(\d\d):(\d\d)", zone):
+            minutes = int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3]))
+            return f"(timezone('UTC', {moment}) + to_minutes({minutes}))"
+        return f"timezone({literal(zone)}, {moment})"
 
 
 def holds_records(grid: Grid, file: File) -> bool:
@@ -77,15 +71,10 @@ def holds_records(grid: Grid, file: File) -> bool:
         headers = grid.rows[grids.find_header_row(grid, file.options)][1]
     except TafelwerkError:
         return False
-    mapped = set(map(fold, file.options.columns.values()))
-    roles = {_role(text) for text in map(text_of, headers) if fold(text) not in mapped}
-    roles |= {role for role, header in file.options.columns.items() if find_header(header, list(map(text_of, headers)))}
-    return "birth_date" in roles or {"entry_date", "exit_date"} <= roles or {"entry_date", "entry_age"} <= roles
-
-
-def _role(header: str) -> str | None:
-    """A header may end in a format or a currency: `Beginn (TT.MM.JJJJ)`, `Summe in EUR`."""
-    return RECORD_WORDS.get(fold(re.sub(r"(?i)[ _(\[]+(in )?(EUR|CHF|€|[TDMJY][TDMJY./-]{5,9})[)\]]?$", "", header)))
+    roles = set(likely_roles(list(map(text_of, headers)), file.options))
+    beside_entry = {"exit_date", "entry_age", "birth_year", "death_date"}
+    by_ages = {"entry_age", "exit_age"} <= roles
+    return "birth_date" in roles or by_ages or ("entry_date" in roles and bool(beside_entry & roles))
 
 
 def open_records(connection: Connection, file: File, scratch: Path, *, careful: bool) -> RecordFile:
@@ -111,16 +100,29 @@ def _parquet(connection: Connection, file: File) -> RecordFile:
         types = {header: str(dtype) for header, dtype in zip(table.columns, table.types, strict=True)}
         if len(types) > MAX_COLUMNS:
             raise TafelwerkError(f"{file.name} has more than the limit of {MAX_COLUMNS:,} columns.")
-        headers = tuple(types)
-        columns = {role: headers[i] for role, i in find_roles(headers, file, file.name).items()}
-        sample = {}
-        if "sex" in columns:
-            codes = table.select(f"{ident(columns['sex'])}::VARCHAR").limit(SAMPLE_LINES).fetchall()
-            sample[columns["sex"]] = [code.strip() for (code,) in codes if code]
+        rows = table.limit(SAMPLE_LINES).select(", ".join(f"{ident(header)}::VARCHAR" for header in types)).fetchall()
     except (duckdb.Error, UnicodeDecodeError) as error:
         raise damaged(file.name, error) from None
-    typed = {header: dtype for header, dtype in types.items() if dtype != "VARCHAR"}
-    return RecordFile(relation, headers, columns, sample, False, lambda rows: [row + 1 for row in rows], typed)
+    return RecordFile(
+        relation,
+        tuple(types),
+        tuple(types),
+        file.name,
+        {header: [row[i].strip() for row in rows if row[i]] for i, header in enumerate(types)},
+        complete=False,
+        lines=lambda rows: [row + 1 for row in rows],
+        types={header: dtype for header, dtype in types.items() if dtype != "VARCHAR"},
+        zones=_zones(file.path, [header for header, dtype in types.items() if re.match("TIMESTAMP(TZ| WITH)", dtype)]),
+    )
+
+
+def _zones(path: Path, headers: Sequence[str]) -> dict[str, str]:
+    if not headers:
+        return {}
+    import pyarrow.parquet
+
+    stated = {each.name: getattr(each.type, "tz", None) for each in pyarrow.parquet.read_schema(path)}
+    return {header: stated.get(header) or "UTC" for header in headers}
 
 
 def damaged(name: str, error: BaseException) -> TafelwerkError:
@@ -138,7 +140,7 @@ class _Body:
         self.header = [text_of(cell) for cell in cells]
         if position:
             file.note(f"The header is {grids.listing([self.line])}; what stands above it is left out.")
-        self.roles = find_roles(self.header, file, grid.place)
+        self.roles = likely_roles(self.header, file.options)
         self.dates = [i for role, i in self.roles.items() if role in DATE_ROLES]
         self.names = _distinct(self.header)
 
@@ -202,8 +204,8 @@ class _Body:
         cells = {
             name: [text_of(c[i]) for _, c in sample if i < len(c) and c[i] != ""] for i, name in enumerate(self.names)
         }
-        columns = {role: self.names[i] for role, i in self.roles.items()}
-        return RecordFile(relation, self.names, columns, cells, lines=lines, delimiter=self.grid.delimiter, **facts)  # type: ignore[arg-type]
+        facts |= {"lines": lines, "delimiter": self.grid.delimiter}
+        return RecordFile(relation, self.names, tuple(self.header), self.grid.place, cells, **facts)  # type: ignore[arg-type]
 
     def relation(self, path: Path, delimiter: str, guard: Sequence[str] = ()) -> str:
         return sql(
@@ -253,10 +255,15 @@ def _text(file: File, scratch: Path, careful: bool) -> RecordFile:
     encoding = file.encoding(whole=careful or bool(file.packing))
     head = list(itertools.islice(grids.lines_of(file.text(encoding)), SAMPLE_LINES + 1))
     delimiter = grids.detect_delimiter(head[: grids.HEAD_ROWS], file)
-    grids.describe_text(file, encoding, delimiter)
+    if layout := fixed_width.detect(head, delimiter, file):
+        delimiter = " "
+        file.note(f"Text in {encoding}, in columns of fixed width.")
+    else:
+        grids.describe_text(file, encoding, delimiter)
 
     def rows() -> Iterator[Row]:
-        return grids.split(grids.lines_of(file.text(encoding)), delimiter, file.name)
+        lines = grids.lines_of(file.text(encoding))
+        return layout.split(lines, file.name) if layout else grids.split(lines, delimiter, file.name)
 
     first = list(itertools.islice(rows(), SAMPLE_LINES + 2))
     complete = len(first) < SAMPLE_LINES + 2

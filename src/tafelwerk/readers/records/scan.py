@@ -2,9 +2,10 @@
 
 import collections
 import contextlib
+import datetime
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,7 +17,9 @@ from tafelwerk.readers.cells import dates, numbers
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import PADDING
 from tafelwerk.readers.options import ReadOptions
-from tafelwerk.readers.records.raw import DATE_ROLES, IRREGULAR, RecordFile, damaged, open_records
+from tafelwerk.readers.records import prepare, statistical
+from tafelwerk.readers.records.raw import IRREGULAR, RecordFile, damaged, open_records
+from tafelwerk.readers.records.roles import AGE_ROLES, DATE_ROLES, EXIT_ROLES, find_roles, role_of
 from tafelwerk.readers.vocabulary import RECORD_ROLES, SEX_WORDS, check_sex_codes, sex_key, sex_of
 
 ROLES = tuple(RECORD_ROLES)
@@ -31,11 +34,31 @@ _UNDECODABLE = re.compile(
 #: Formats in which a stray value of another format is unreadable rather than misread, so that a sample decides.
 _SELF_EVIDENT = (dates.ISO, "YYYY/MM/DD", "YYYYMMDD", "DD.MM.YYYY")
 
+_SIGNS = r"EUR|CHF|GBP|USD|S?Fr\.|[€$£]"
+#: The dashes in 126.000,- stand for no cents.
+_NO_CENTS = "([0-9][.,])[-\u2013\u2014]+"
+
 Result = TypeVar("Result")
 
 
 class IrregularFile(TafelwerkError):
     """A large file that began and ended like clean CSV is not. Scan it again with `careful=True`."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a study knows of a file beyond its bytes."""
+
+    #: Columns that hold one value, as Hive folders give them.
+    constants: Mapping[str, str] = field(default_factory=dict)
+    query: prepare.Query | None = None
+    #: Headers that get no role.
+    ignore: Sequence[str] = ()
+    #: Roles whose mapped column may be in another file.
+    elsewhere: Sequence[str] = ()
+    start: datetime.date | None = None
+    #: The roles to look for.
+    only: Sequence[str] = ROLES
 
 
 @dataclass(frozen=True)
@@ -55,7 +78,40 @@ class RecordScan:
     notes: tuple[str, ...]
     #: Whether `typed["policy_id"]` is an integer rather than text.
     integer_id: bool
+    #: What the user's query was given, if there is one.
+    prepared: prepare.Prepared | None
     _cells: "_Cells"
+
+    @property
+    def grains(self) -> dict[str, dates.Grain]:
+        """How exact each role's dates are."""
+        formats = self._cells.formats
+        return {role: formats[header].grain for role, header in self.columns.items() if header in formats}
+
+    @property
+    def exact_ages(self) -> bool:
+        return self._cells.exact_ages
+
+    def sample(self, header: str) -> Sequence[str]:
+        """Some of a column's cells that are not empty."""
+        return self._cells.raw.sample.get(header, ())
+
+    def currency(self, header: str) -> str:
+        """The one currency that a column's amounts are marked with, or nothing."""
+        return _currency(self.sample(header))
+
+    def date(self, header: str) -> str | None:
+        """A column without a role as dates, or None if it holds something else."""
+        return self._cells.other_date(header)
+
+    def sex(self, header: str) -> str:
+        """Any column as m, f or u, by the usual words."""
+        return _inline("sex", cell=self._cells.text(header), seen={}, codes={}, words=SEX_WORDS)
+
+    def hours(self, header: str) -> list[str]:
+        """The times of day in some of a column's cells, as HH:MM:SS."""
+        with self.errors():
+            return self._cells.hours(header)
 
     def blank(self, role: str) -> str:
         """The test for an empty cell, which tells a missing value from an unreadable one."""
@@ -81,22 +137,65 @@ class RecordScan:
 
 
 def scan_records(
-    connection: Connection, path: Path, options: ReadOptions, *, name: str, scratch: Path, careful: bool = False
+    connection: Connection,
+    path: Path,
+    options: ReadOptions,
+    *,
+    name: str,
+    scratch: Path,
+    careful: bool = False,
+    known: Setting | None = None,
 ) -> RecordScan:
     """Work out how to read a file of policy records. A converted copy, where one is needed, goes into `scratch`.
 
     A large text file is judged by its head and tail, unless `careful` asks for every row to be checked first.
     """
-    file = File(Path(path), name, options)
-    raw = open_records(connection, file, scratch, careful=careful)
-    cells = _Cells(connection, file, raw)
+    known, prepared = known or Setting(), None
+    converted, notes = statistical.as_parquet(Path(path), name, scratch)
+    file = File(converted, name, options, notes)
+    raw = _with_constants(open_records(connection, file, scratch, careful=careful), known.constants, options)
     try:
+        if known.query:
+            with _errors(file, raw):
+                prepared = prepare.run(known.query, raw, name, scratch)
+            file.note(f"{known.query.name} makes {prepared.rows_out:,} records of {prepared.rows_in:,} rows.")
+            # The query's result has no lines or sheets. Numbers that it passes on as text keep their decimal mark.
+            passed_on = {"decimal": raw.decimal, "counts_from_1904": raw.counts_from_1904, "delimiter": raw.delimiter}
+            file = File(
+                prepared.path,
+                f"{name} after {known.query.name}",
+                options.model_copy(update={"sheet": None}),
+                file.notes,
+            )
+            raw = replace(open_records(connection, file, scratch, careful=careful), **passed_on)  # type: ignore[arg-type]
+        roles = find_roles(
+            raw.titles, options, raw.place, ignore=known.ignore, elsewhere=known.elsewhere, only=known.only
+        )
+        columns = {role: raw.headers[i] for role, i in roles.items()}
+        cells = _Cells(connection, file, raw, columns, known.start)
         with cells.errors():
             typed = cells.typed()
     except IrregularFile:
-        return scan_records(connection, path, options, name=name, scratch=scratch, careful=True)
-    integer_id = bool(_INTEGER(raw.types.get(raw.columns.get("policy_id", ""), "")))
-    return RecordScan(raw.relation, raw.headers, raw.columns, typed, raw.lines, tuple(file.notes), integer_id, cells)
+        return scan_records(connection, path, options, name=name, scratch=scratch, careful=True, known=known)
+    integer_id = bool(_INTEGER(raw.types.get(columns.get("policy_id", ""), "")))
+    notes = file.notes
+    return RecordScan(raw.relation, raw.headers, columns, typed, raw.lines, tuple(notes), integer_id, prepared, cells)
+
+
+def _with_constants(raw: RecordFile, constants: Mapping[str, str], options: ReadOptions) -> RecordFile:
+    """What the file or the options state goes before the name of a folder."""
+    taken = {*map(str.lower, raw.headers), *map(role_of, raw.titles), "sex" if options.sex else None} - {None}
+    added = {key: value for key, value in constants.items() if not {key.lower(), role_of(key)} & taken}
+    if not added:
+        return raw
+    values = ", ".join(f"{literal(value or None)}::VARCHAR AS {ident(key)}" for key, value in added.items())
+    return replace(
+        raw,
+        relation=f"(SELECT *, {values} FROM {raw.relation})",
+        headers=(*raw.headers, *added),
+        titles=(*raw.titles, *added),
+        sample={**raw.sample, **{key: [value] * bool(value) for key, value in added.items()}},
+    )
 
 
 def with_records(
@@ -107,11 +206,12 @@ def with_records(
     *,
     name: str,
     scratch: Path,
+    known: Setting | None = None,
 ) -> Result:
     """Run `work` over a file's records; and once more, over a checked copy, if the file turns out irregular."""
 
     def attempt(careful: bool) -> Result:
-        scan = scan_records(connection, path, options, name=name, scratch=scratch, careful=careful)
+        scan = scan_records(connection, path, options, name=name, scratch=scratch, careful=careful, known=known)
         with scan.errors():
             return work(scan)
 
@@ -121,28 +221,50 @@ def with_records(
         return attempt(careful=True)
 
 
+@contextlib.contextmanager
+def _errors(file: File, raw: RecordFile) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, UnicodeDecodeError) as error:
+        message = str(error)
+        if raw.unchecked and re.search(f"CSV|[Uu]nicode|utf-8|{IRREGULAR}", message):
+            raise IrregularFile(
+                f"{file.name} has lines that are not records. `tafelwerk read` names the first."
+            ) from None
+        # DuckDB's Parquet decoder raises some errors without a class.
+        undecodable = type(error) in (duckdb.Error, UnicodeDecodeError) or _UNDECODABLE(message)
+        if file.format == "parquet" and undecodable:
+            raise damaged(file.name, error) from None
+        raise
+
+
+def _currency(texts: Iterable[str]) -> str:
+    signs = {sign for text in texts for sign in re.findall(_SIGNS, text)}
+    return signs.pop() if len(signs) == 1 else ""
+
+
 class _Cells:
     """Decides how each column is written, and gives the SQL that reads it."""
 
-    def __init__(self, connection: Connection, file: File, raw: RecordFile) -> None:
-        self.connection, self.file, self.raw = connection, file, raw
+    def __init__(
+        self,
+        connection: Connection,
+        file: File,
+        raw: RecordFile,
+        columns: Mapping[str, str],
+        start: datetime.date | None,
+    ) -> None:
+        self.connection, self.file, self.raw, self.columns, self.start = connection, file, raw, columns, start
         self.options = file.options
+        #: The format of each column of dates that are written as text or numbers.
+        self.formats: dict[str, dates.DateFormat] = {}
+        ages = {text for role in AGE_ROLES for text in raw.sample.get(columns.get(role, ""), ())}
+        fractions = sum(bool(re.search("[.,]0*[1-9]", text)) for text in ages)
+        # A stray fraction among whole entry ages is a slip.
+        self.exact_ages = fractions > 0 and ("exit_age" in columns or 3 * fractions >= len(ages))
 
-    @contextlib.contextmanager
-    def errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (duckdb.Error, UnicodeDecodeError) as error:
-            message = str(error)
-            if self.raw.unchecked and re.search(f"CSV|[Uu]nicode|utf-8|{IRREGULAR}", message):
-                raise IrregularFile(
-                    f"{self.file.name} has lines that are not records. `tafelwerk read` names the first."
-                ) from None
-            # DuckDB's Parquet decoder raises some errors without a class.
-            undecodable = type(error) in (duckdb.Error, UnicodeDecodeError) or _UNDECODABLE(message)
-            if self.file.format == "parquet" and undecodable:
-                raise damaged(self.file.name, error) from None
-            raise
+    def errors(self) -> contextlib.AbstractContextManager[None]:
+        return _errors(self.file, self.raw)
 
     def _cell(self, header: str) -> str:
         return f"{ident(header)}::VARCHAR" if header in self.raw.types else ident(header)
@@ -151,7 +273,9 @@ class _Cells:
         return f"{self.file.name}, column '{header}'"
 
     def _sampled(self, header: str) -> collections.Counter[str]:
-        return collections.Counter(self.raw.sample.get(header, ()))
+        """Texts that may decide how a column is written. In Parquet, looking at all of them costs little."""
+        deciding = self.file.format != "parquet" or header == self.columns.get("sex")
+        return collections.Counter(self.raw.sample.get(header, ()) if deciding else ())
 
     def _counted(self, query: str, header: str, **values: object) -> collections.Counter[str]:
         """Texts that stand for the whole column."""
@@ -164,7 +288,7 @@ class _Cells:
         return counts
 
     def typed(self) -> dict[str, str]:
-        columns = self.raw.columns
+        columns = self.columns
         if renamed := [f"{role} = '{header}'" for role, header in columns.items() if header != role]:
             self.file.note(f"Columns: {', '.join(renamed)}.")
         typed = self._dates()
@@ -174,7 +298,10 @@ class _Cells:
                 typed[role] = self._sex(header)
             elif role == "amount":
                 typed[role] = self.number(header, AMOUNT)
-            elif role == "entry_age":
+            elif role in AGE_ROLES:
+                typed[role] = self._exact(header) if self.exact_ages else self._whole(header)
+            elif role == "birth_year":
+                self.file.note(f"'{header}' holds years of birth. Each is taken as the middle of its year, 1 July.")
                 typed[role] = self._whole(header)
             elif role == "policy_id" and _INTEGER(dtype):
                 typed[role] = ident(header)
@@ -197,9 +324,9 @@ class _Cells:
         if role in ("policy_id", "status", "cause"):
             return f"({self.text(header)} IS NULL)"
         nothing = dates.NO_DATE if role in DATE_ROLES else dates.NO_VALUE
-        # Text that starts with 01 to 9 is never blank, and needs no regular expression.
+        # Text that starts with 01 to 98 is never blank, and needs no regular expression.
         return (
-            f"(CASE WHEN {cell} IS NULL THEN TRUE WHEN {cell} >= '01' AND {cell} < ':' THEN FALSE "
+            f"(CASE WHEN {cell} IS NULL THEN TRUE WHEN {cell} >= '01' AND {cell} < '99' THEN FALSE "
             f"ELSE regexp_full_match(trim({cell}, {literal(_PADDING)}), {literal(nothing)}) END)"
         )
 
@@ -212,7 +339,7 @@ class _Cells:
             usual = " OR ".join(f"{cell} = {literal(code)}" for code, _ in seen.most_common())
             return f"(CASE WHEN {usual} THEN {cell} ELSE nullif(trim({cell}, {literal(_PADDING)}), '') END)"
         trimmed = f"nullif(trim({cell}), '')"
-        if header == self.raw.columns.get("policy_id"):
+        if header == self.columns.get("policy_id"):
             return f"(CASE WHEN {cell} >= '!' AND NOT ends_with({cell}, ' ') THEN {cell} ELSE {trimmed} END)"
         return trimmed
 
@@ -220,6 +347,10 @@ class _Cells:
         if _INTEGER(self.raw.types.get(header, "")):
             return f"try_cast({ident(header)} AS INTEGER)"
         return f"try_cast(regexp_extract({self._cell(header)}, '^\\s*([0-9]+)([.,]0*)?\\s*$', 1) AS INTEGER)"
+
+    def _exact(self, header: str) -> str:
+        digits = f"regexp_extract({self._cell(header)}, '^\\s*([0-9]+([.,][0-9]*)?)\\s*$', 1)"
+        return f"try_cast(replace({digits}, ',', '.') AS DOUBLE)"
 
     def _sex(self, header: str) -> str:
         codes, seen = self.options.sex_codes, self._sampled(header)
@@ -242,12 +373,13 @@ class _Cells:
             cast = f"try_cast({ident(header)} AS {dtype})"
             return f"(CASE WHEN isfinite({ident(header)}) THEN {cast} END)" if dtype == "DOUBLE" else cast
         texts = self._sampled(header) or self._counted("shapes", header)
-        signs = {sign for text in texts for sign in re.findall("EUR|CHF|GBP|USD|[€$£]", text)}
-        currency = signs.pop() if len(signs) == 1 else ""
+        cell, currency = self._cell(header), _currency(texts)
+        if any(re.search(_NO_CENTS, text) for text in texts):
+            cell = f"regexp_replace({cell}, {literal(_NO_CENTS)}, '\\100')"
         mark = self.raw.decimal or self.options.decimal or self._decimal_mark(header, texts, currency, dtype)
         return _inline(
             "number",
-            cell=self._cell(header),
+            cell=cell,
             type=dtype,
             currency=currency,
             patterns={each: numbers.pattern(each) for each in mark or ".,"},
@@ -259,7 +391,7 @@ class _Cells:
         """None where only whole numbers were seen: then a doubtful value further on is unreadable."""
 
         def examine(texts: Mapping[str, int]) -> numbers.Evidence:
-            return numbers.examine(text.replace(currency, "").strip() for text in texts)
+            return numbers.examine(re.sub(_NO_CENTS, r"\g<1>00", text).replace(currency, "").strip() for text in texts)
 
         found = examine(texts)
         if found.doubtful and not found.proofs:
@@ -268,7 +400,7 @@ class _Cells:
             raise numbers.mixed(self._place(header), found)
         if not found.proofs and not found.doubtful:
             return None
-        others = {m for cells in self.raw.sample.values() for m in numbers.examine(cells).marks(trusted=False)}
+        others = {m for each in self.raw.headers for m in numbers.examine(self._sampled(each)).marks(trusted=False)}
         # Money has no three decimals, so even between commas 100.000 is in doubt.
         mark = numbers.decimal_mark(found, others, commas_delimit=self.raw.delimiter == "," and dtype != AMOUNT)
         if mark is None:
@@ -277,7 +409,7 @@ class _Cells:
         return mark
 
     def _dates(self) -> dict[str, str]:
-        headers = {role: header for role, header in self.raw.columns.items() if role in DATE_ROLES}
+        headers = {role: header for role, header in self.columns.items() if role in DATE_ROLES}
         stored = {header: self._stored_date(header) for header in headers.values()}
         written = [header for header, expression in stored.items() if not expression]
         options = self.options
@@ -300,35 +432,61 @@ class _Cells:
                 texts = dates.without_blanks(self._counted("values", header, time=time))
                 open_formats[header] = dates.candidates(texts, options, self._place(header)), texts
 
+        birth = headers.get("birth_date")
+        settled = dates.settle(open_formats, options, self.file.name, birth)
+        if not options.date_format:
+            telling = (headers[role] for role in ("entry_date", *EXIT_ROLES, "birth_date") if role in headers)
+            bare = {h: open_formats[h][1] for h in telling if h in settled and settled[h][0].origin}
+            dates.check_origin(bare, birth, self.start, self.file.name)
         described = collections.defaultdict(list)
-        for header, (format, why) in dates.settle(open_formats, options, self.file.name).items():
+        for header, (format, why) in settled.items():
             if open_formats[header][1]:
                 described[f"{format}{why}"].append(f"'{header}'")
-            stored[header] = _inline(
-                "date",
-                cell=self._cell(header),
-                format=format,
-                shape=re.sub("[YMD]", "_", format.name),
-                months=dates.MONTHS,
-                century_start=options.century_start or "NULL",
-            )
+                self.formats[header] = format
+            stored[header] = self._written_date(header, format)
         for description, alike in described.items():
             self.file.note(f"Dates in {', '.join(alike)} are {description}.")
+        for header in headers.values():
+            if zone := self.raw.zones.get(header):
+                self.file.note(f"Timestamps in '{header}' count by their day in the time zone {zone}.")
         return {role: stored[header] for role, header in headers.items()}
 
-    def _stored_date(self, header: str) -> str:
-        dtype, column = self.raw.types.get(header, ""), ident(header)
-        if dtype == "TIMESTAMP WITH TIME ZONE":
-            import pyarrow.parquet
+    def _written_date(self, header: str, format: dates.DateFormat) -> str:
+        return _inline(
+            "date",
+            cell=self._cell(header),
+            format=format,
+            shape=re.sub("[YMD]", "_", format.name),
+            months=dates.MONTHS,
+            century_start=self.options.century_start or "NULL",
+        )
 
-            # Midnight in Berlin is the day before in UTC.
-            zone = getattr(pyarrow.parquet.read_schema(self.file.path).field(header).type, "tz", None) or "UTC"
-            self.file.note(f"Timestamps in '{header}' count by their day in the time zone {zone}.")
-            if offset := re.fullmatch(r"([-+])(\d\d):(\d\d)", zone):
-                minutes = int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3]))
-                return f"(timezone('UTC', {column}) + to_minutes({minutes}))::DATE"
-            return f"timezone({literal(zone)}, {column})::DATE"
-        return column if dtype == "DATE" else f"{column}::DATE" if dtype.startswith("TIMESTAMP") else ""
+    def _stored_date(self, header: str) -> str:
+        dtype = self.raw.types.get(header, "")
+        if dtype.startswith("TIMESTAMP"):
+            return f"{self.raw.local(header)}::DATE"
+        return ident(header) if dtype == "DATE" else ""
+
+    def other_date(self, header: str) -> str | None:
+        if stored := self._stored_date(header):
+            return stored
+        texts = dates.without_blanks(collections.Counter(self.raw.sample.get(header, ())))
+        if not texts and self.raw.complete:
+            return None
+        # The file's own formats first, and of those the entry's. An empty sample suits any.
+        own = sorted(self.formats.items(), key=lambda item: item[0] != self.columns.get("entry_date"))
+        for format in (*(format for _, format in own), *dates.UNMISTAKABLE):
+            if sum(format.fits(texts).values()) >= 0.9 * sum(texts.values()):
+                return self._written_date(header, format)
+        return None
+
+    def hours(self, header: str) -> list[str]:
+        texts = self.raw.sample.get(header, ())
+        if header in self.raw.zones:
+            local = f"SELECT {self.raw.local(header)}::VARCHAR FROM {self.raw.relation} LIMIT 1000"
+            texts = [text for (text,) in self.connection.sql(local).fetchall() if text]
+        found = (re.search(r"[ T:](\d\d:\d\d)(:\d\d)?", text) for text in texts)
+        return [time[1] + (time[2] or ":00") for time in found if time]
 
 
 def _inline(name: str, **values: object) -> str:

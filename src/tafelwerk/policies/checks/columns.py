@@ -1,0 +1,139 @@
+"""Whether a column without a role holds something that the study needs."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from tafelwerk.policies.parts import UNUSED, Loaded
+from tafelwerk.policies.spares import CURRENCIES
+from tafelwerk.readers.options import mapping
+from tafelwerk.readers.vocabulary import fold
+from tafelwerk.results import CheckSpec, Verdict
+
+CHECKS = (
+    CheckSpec("unused_columns", "No unused column holds dates of exit, a second life or several currencies."),
+    CheckSpec("dates_at_midnight", "Dates are not stored as an evening hour, as a shift of the time zone makes them."),
+)
+_QUERY = "--prepare FILE.sql (recipe: prepare)"
+_EXIT_HEADER = re.compile("death|^tod|sterbe|deces|laps|surrend|storn|rachat|resili|expir|maturi|ablauf").search
+_BIRTH_MONTH = re.compile("(birth|geb|naiss).*(month|monat|mois)|(month|monat|mois).*(birth|geb|naiss)|^mob$").search
+
+Counts = Mapping[str, Any]
+
+
+def _dates_of_the_dead(n: Counts) -> int:
+    """How many deaths are dated later than in this column, if that is no mere date in a policy's history."""
+    if 10 * n["open"] >= n["living"]:
+        telling = 10 * n["open_filled"] <= n["open"] and 20 * n["dead_later"] >= n["dead"]
+    else:
+        # Nearly every record has a date of exit, so that may be the contract's end.
+        only_dead = 100 * n["living_filled"] <= n["living"] and 20 * n["dead_later"] >= n["dead"]
+        telling = only_dead or 2 * n["dead_years_later"] >= n["dead"]
+    return int(n["dead_later"]) * telling
+
+
+def _dates_of_exit(header: str, n: Counts) -> int:
+    """How many lives go on after this date, if the header names an exit or nobody dies after it."""
+    expected = n["dead"] * n["living_later"] / max(n["living"], 1)
+    telling = expected >= 1.5 and 4 * n["dead_later"] <= expected and 2 * n["dead_stamped"] <= n["dead"]
+    named = _EXIT_HEADER(fold(header)) and 4 * n["dead_later"] <= expected
+    return int(n["living_later"]) * bool(telling or named)
+
+
+def _as_exit(file: Loaded, header: str, n: Counts) -> str:
+    """How to use a column that has dates for the dead. Only if no others have one may it be the `death_date`."""
+    if not n["living_filled"]:
+        return f"If '{header}' is the day of death, set {mapping('death_date', header)}."
+    if n["living_filled"] >= 0.9 * n["living"] or 10 * n["open_filled"] > n["open"]:
+        return f"If '{header}' is the day of exit for those that ended, make it their exit_date in a query: {_QUERY}."
+    now = file.columns.get("exit_date")
+    ends = now and "expiry_date" not in file.columns and 10 * n["open"] < n["living"]
+    cure = f"If '{header}' is the day of every exit, set {mapping('exit_date', header)}."
+    return f"{cure} For the contract's end, add {mapping('expiry_date', now)}." if now and ends else cure
+
+
+def _dates(file: Loaded) -> list[tuple[str, Counts]]:
+    return [(header, n) for header, n in file.spares.items() if "dead" in n]
+
+
+def other_exit_date(file: Loaded) -> str:
+    """A hint at an unused column that has dates for the dead, if there is one."""
+    found = [(header, n) for header, n in _dates(file) if 2 * n["dead_filled"] > n["dead"]]
+    # Of several, the likeliest is the one that the fewest others have.
+    return _as_exit(file, *min(found, key=lambda each: each[1]["living_filled"])) if found else ""
+
+
+def other_lapse_date(file: Loaded) -> str:
+    found = [header for header, n in _dates(file) if n["living_later"] and 2 * n["dead_filled"] <= n["dead"]]
+    return f"If '{found[0]}' holds their dates, set {mapping('lapse_date', found[0])}." if found else ""
+
+
+def _faults(file: Loaded) -> Iterator[tuple[str, int, str]]:
+    """Each doubtful column with a count, and a sentence that has a place for the count."""
+    second = f"It may belong to a second life, which is left out. To count both, use a query: {_QUERY}."
+    for header, n in file.spares.items():
+        if n.get("other_lives", 0) >= max(1, n.get("values", 0) / (2 if "dead" in n else 20)):
+            what = "date of birth" if "dead" in n else "sex"
+            yield header, n["other_lives"], f"has another {what} in {{:,}} records. {second}"
+        elif "dead" in n and (dead := _dates_of_the_dead(n)):
+            hint = _as_exit(file, header, n).replace("{", "{{").replace("}", "}}")
+            yield header, dead, f"has an earlier date for {{:,}} of the dead. {hint}"
+        elif "dead" in n and (living := _dates_of_exit(header, n)):
+            role = "expiry_date" if 2 * n["dead_filled"] > n["dead"] else "lapse_date"
+            name = mapping(role, header).replace("{", "{{").replace("}", "}}")
+            hint = f"If it ends their cover other than by death, set {name}."
+            if role in file.columns:
+                hint = f"If it ends their cover, make the earlier date their {role} in a query: {_QUERY}."
+            yield header, living, f"has a date after which {{:,}} policies still count as in force. {hint}"
+    for header, use in file.uses.items():
+        if use == UNUSED and "birth_year" in file.columns and _BIRTH_MONTH(fold(header)):
+            yield header, 0, f"seems to be the month of birth. Make a birth_date of it in a query: {_QUERY}."
+
+
+def unused_columns(files: Sequence[Loaded]) -> Verdict:
+    found: dict[tuple[str, str], list[tuple[str, int]]] = {}
+    currencies: Counter[str] = Counter()
+    headers: dict[str, None] = {}
+    for file in files:
+        for header, records, text in _faults(file):
+            found.setdefault((header, text), []).append((file.delivery.name, records))
+        for header, n in file.spares.items():
+            for code, records in (n.get("currencies") or {}).items():
+                currencies[CURRENCIES.get(code, code)] += records
+                headers[header] = None
+        if file.currency:
+            currencies[CURRENCIES.get(file.currency.upper(), file.currency)] += 0
+            headers[file.columns["amount"]] = None
+    rows = [{"file": name, "column": header, "records": n} for (header, _), each in found.items() for name, n in each]
+    sentences = [
+        f"The unused column '{header}' of {each[0][0]}{f' and {len(each) - 1} more' * (len(each) > 1)} "
+        + text.format(sum(records for _, records in each))
+        for (header, text), each in found.items()
+    ]
+    if len(currencies := Counter({code: n for code, n in currencies.items() if code not in ("NA", "NULL")})) > 1:
+        listed = ", ".join(f"{code[:12]} ({n:,})" if n else code for code, n in sorted(currencies.items())[:10])
+        rows += [{"file": "all", "column": header, "records": currencies.total()} for header in headers]
+        sentences.append(
+            f"The column {' or '.join(map(repr, headers))} has several currencies, whose amounts are added up: "
+            f"{listed}. Convert them in a query: {_QUERY}. Or leave them out with --no-amounts."
+        )
+    if not sentences:
+        return Verdict(True, "No unused column seems to bear on the study.")
+    return Verdict(False, " ".join([*sentences, "--ignore COLUMN (recipe: ignore) marks a column as of no use."]), rows)
+
+
+def dates_at_midnight(files: Sequence[Loaded]) -> Verdict:
+    rows = [{"file": file.delivery.name, "column": header} for file in files for header in file.evenings]
+    if not rows:
+        return Verdict(True, "No column of dates has only evening hours.")
+    headers = ", ".join(map(repr, dict.fromkeys(row["column"] for row in rows)))
+    return Verdict(
+        False,
+        f"In {rows[0]['file']}, all times in {headers} are whole hours late in the day, such as 23:00. That is "
+        "midnight of the next day in another time zone, so each date is a day early. Replace each column by "
+        f"(COLUMN::TIMESTAMP + INTERVAL 12 HOUR)::DATE in a query: {_QUERY}.",
+        rows,
+    )
