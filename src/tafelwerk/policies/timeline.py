@@ -137,6 +137,20 @@ class Timeline:
         months = {"day": None, "month": 0, "year": 12 - on(day).month}[self.grain]
         return day if months is None else month_end(on(day), months).toordinal()
 
+    @functools.cached_property
+    def survivors_until(self) -> tuple[int, int] | None:
+        """If the survivors all leave within a year while deaths go on: the day by which they have, and their number."""
+        leaving = self.series("exits", "expiries")
+        survivors, deaths = sum(leaving.values()) + self.in_force(10**7), sum(self.deaths.values())
+        for day, events in self.days.items():
+            survivors -= events.exits + events.expiries
+            deaths -= events.deaths + events.excluded
+            if day in leaving and deaths >= max(3, 10 * survivors):
+                left = count(leaving, day - YEAR - 1, day)
+                if left >= max(5, self.in_force(day) // 2):
+                    return day, left
+        return None
+
     @property
     def last_event(self) -> int | None:
         return self.period_end(max(self.happened)) if self.happened else None
@@ -144,6 +158,8 @@ class Timeline:
     @property
     def reach(self) -> int | None:
         """The latest day of extract that the last event fits, given the usual pause between two events."""
+        if self.survivors_until:
+            return self.period_end(self.survivors_until[0])
         if (last := self.last_event) is None or self.grain != "day":
             return last
         pause = longest_pause(day for day in self.happened if day > last - 2 * YEAR) or YEAR

@@ -155,30 +155,13 @@ def end_follows_records(extracts: Sequence[Extract], job: Job) -> Verdict:
     return verdict(faults, "No whole year of events lies after the study's end.", cure)
 
 
-def _outlasting(line: Timeline, start: int, end: int) -> tuple[int, int, int] | None:
-    """The day by which the survivors have left all at once, their number, and the deaths after it."""
-    leaving = line.series("exits", "expiries")
-    survivors = sum(leaving.values()) + line.in_force(_NEVER)
-    deaths, before_end = sum(line.deaths.values()), count(line.deaths, 0, end)
-    after_end = deaths - before_end
-    for day, events in line.days.items():
-        survivors -= events.exits + events.expiries
-        deaths -= events.deaths + events.excluded
-        within = deaths - after_end
-        if day in leaving and day >= start - YEAR and within >= max(3, 10 * survivors):
-            left = count(leaving, day - YEAR - 1, day)
-            if left >= max(5, line.in_force(day) // 2):
-                return day, left, within
-    return None
-
-
 def survivors_observed(extracts: Sequence[Extract], total: Timeline, job: Job) -> Verdict:
     start, end = (day.toordinal() for day in job.period)
     lines = {each.name: each.own for each in extracts if not each.superseded and job.combine != "snapshots"}
     faults = []
     for name, line in (*lines.items(), *[("all files together", total)] * (len(extracts) > 1)):
-        if (line is not total or not faults) and (found := _outlasting(line, start, end)):
-            day, left, deaths = found
+        day, left = line.survivors_until or (end, 0)
+        if (line is not total or not faults) and (deaths := count(line.deaths, max(day, start - 1), end)):
             last = on(max(each for each in line.deaths if each <= end)).year
             years = "-".join(map(str, sorted({on(day + 1).year, last})))
             sentence = (
