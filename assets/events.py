@@ -16,10 +16,10 @@ from tafelwerk.recipe.standard_checks import READABLE
 from tafelwerk.recipe.study import RELEASE, own_checks
 from tafelwerk.results import Verdict
 from tafelwerk.store import releases
-from tafelwerk.store.changes import DRIFT, input_changes
+from tafelwerk.store.changes import input_changes
 
 from . import metadata
-from .specs import deliveries_key, partitions_name
+from .specs import deliveries_key, partitions_name, release_checks
 
 Event = dg.MaterializeResult[None] | dg.AssetCheckResult
 
@@ -43,6 +43,7 @@ class Run:
         files = {
             re.sub(r"[^\w .()-]|\.{3,}", "_", PurePosixPath(file.name).name) + f" {file.sha256[:8]}": file
             for file in self.derivation.deliveries(source)
+            if file.role == "data"
         }
         for key in set(instance.get_dynamic_partitions(name)) - files.keys():
             instance.delete_dynamic_partition(name, key)
@@ -110,8 +111,12 @@ class Run:
             )
         else:
             release = releases.release(warehouse.folder, self.study.name)
-        recorded = [Check(**check) for check in release.manifest["checks"] if check["table"] == RELEASE]
-        yield from self._report(*recorded or [Check.of(RELEASE, DRIFT, Verdict(True, "This is the first release."))])
+        recorded = {check["name"]: Check(**check) for check in release.manifest["checks"] if check["table"] == RELEASE}
+        unchecked = Verdict(
+            True, "It was not compared with an earlier one." if recorded else "This is the first release."
+        )
+        for spec in release_checks(self.study):
+            yield from self._report(recorded.get(spec.name) or Check.of(RELEASE, spec, unchecked))
 
     def events(self) -> Iterator[Event]:
         wanted = self.assets | {table for table, _ in self.checks}

@@ -7,6 +7,7 @@ from typing import Any
 
 import dagster as dg
 
+from tafelwerk.policies.account import ACCOUNTS
 from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import Step
@@ -87,6 +88,8 @@ def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
             for name, each in (value if key in SEXES else {key: value}).items():
                 if isinstance(each, int | float):
                     metadata.setdefault(f"{name} ({place})" if place else name, each)
+    if "account" in outcome.findings:
+        metadata |= {name: _rows(rows) for name in ACCOUNTS if (rows := outcome.findings.get(name))}
     if outcome.notes:
         metadata["notes"] = " ".join(outcome.notes)
     if outcome.findings:

@@ -10,7 +10,9 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.evaluate import check_spec
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Study, own_checks
+from tafelwerk.results import CheckSpec
 from tafelwerk.store.changes import DRIFT
+from tafelwerk.store.volumes import VOLUME
 from tafelwerk.versions import code_version
 
 from . import metadata
@@ -71,10 +73,15 @@ def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
     return [*specs, release]
 
 
+def release_checks(study: Study) -> list[CheckSpec]:
+    """The checks that hold a release against the one before."""
+    return [DRIFT, VOLUME] if any(source.spec.kind == "policies" for source in study.sources) else [DRIFT]
+
+
 def check_specs(study: Study) -> list[dg.AssetCheckSpec]:
     checks = [(name, spec) for name, node in study.nodes.items() for spec in own_checks(node)]
     checks += [(step.inputs[0], check_spec(step)) for step in study.checks.values()]
-    checks.append((RELEASE, DRIFT))
+    checks += [(RELEASE, spec) for spec in release_checks(study)]
     # Dagster names a check's output after its asset and itself, and those names must differ from every other.
     outputs = Counter([*study.nodes, *(f"{table}_{spec.name}" for table, spec in checks)])
     for table, spec in checks:

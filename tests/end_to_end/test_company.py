@@ -17,6 +17,7 @@ EXAMPLE = ROOT / "pipelines" / "company"
 TRUTH = pl.read_csv(ROOT / "pipelines/dav2008t/printed/appendix1_table.csv").select(
     "sex", "age", q=pl.col("q_second_order") * (0.55 + 0.45 * ((pl.col("age") - 30) / 60).clip(0, 1))
 )
+FIXED_END = 'end = "latest"', "end = 2024-12-31"
 
 
 def company(root, *edits):
@@ -115,12 +116,19 @@ def test_a_small_insurer_gets_the_scaled_reference_and_a_warning(tmp_path):
 def test_a_study_period_beyond_the_records_publishes_nothing(tmp_path, period, years):
     simulate(tmp_path, "policies = 20_000", period)
     with pytest.raises(TafelwerkError, match=f"Mortality in {years} .* narrow the source's `start` and `end`"):
-        company(tmp_path).checks()
+        company(tmp_path, FIXED_END).checks()
+
+
+def test_the_example_follows_the_records_to_their_last_whole_year(tmp_path):
+    simulate(tmp_path, "policies = 20_000", "end = 2023-09-30")
+    outcome = company(tmp_path).outcome("experience")
+    assert (outcome.table.meta["end"], outcome.table.frame["year"].max()) == ("2022-12-31", 2022)
+    assert all(check.passed for check in outcome.checks)
 
 
 def test_half_a_year_without_deaths_warns(tmp_path):
     simulate(tmp_path, "policies = 50_000", "end = 2024-06-30")
-    assert "deaths_fully_reported" in warnings(company(tmp_path))
+    assert {"deaths_fully_reported", "events_cover_period"} <= warnings(company(tmp_path, FIXED_END))
 
 
 def test_adverse_selection_warns(tmp_path):
@@ -133,7 +141,7 @@ def test_a_real_portfolio_needs_only_its_period_and_its_word_for_death(tmp_path)
     (tmp_path / "data" / "policies").mkdir(parents=True)
     shutil.copy(PUBLIC / "records" / "MyPortfolio.csv", tmp_path / "data" / "policies")
     study = company(
-        tmp_path, ("start = 2015", "start = 1996"), ("end = 2024", "end = 2007"), ('"death"]', '"deceased"]')
+        tmp_path, ("start = 2015", "start = 1996"), ('"death"]', '"deceased"]')
     )
     # Half of its entry dates are the start of observation, so the early policy years are not select at all.
     assert "selection_lowers" in warnings(study)

@@ -97,7 +97,7 @@ class Run:
     @property
     def complaints(self):
         """The warnings, or the error."""
-        return self.said[found.start() :] if (found := re.search("^(Warning|Error):", self.said, re.MULTILINE)) else ""
+        return "\n".join(re.findall("^(?:Warning:.*|Error:(?s:.*))", self.said, re.MULTILINE))
 
     def hinted(self, *flags):
         """These flags with their values, exactly as the complaints offer them."""

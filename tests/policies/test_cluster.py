@@ -3,10 +3,12 @@
 import os
 import signal
 import socket
+from datetime import date
 
 import pytest
+from policies.extracting import known_on, portfolio, write
 
-from tafelwerk.delivery import DeliveryError
+from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.policies import cluster as cluster_module
 
@@ -50,6 +52,40 @@ def test_the_cells_are_identical(office, files, cluster, monkeypatch, tmp_path, 
     monkeypatch.delenv("TAFELWERK_SCHEDULER")
     assert outcome(office.study(*files, combine=combine, cache=tmp_path / "cache", **OPTIONS)) == outcome(alone)
     assert not any(line.startswith("Read ") for line in office.log)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("combine", ["append", "latest", "snapshots"])
+def test_claims_a_query_and_days_of_extract_give_the_same(office, cluster, monkeypatch, tmp_path, combine):
+    policies = [policy | {"policy_id": 9 * policy["policy_id"]} for policy in portfolio(1)]
+    files = []
+    for number, year in enumerate((2018, 2019, 2020)):
+        listed = [p | {"lapse_date": p["exit_date"] if p["status"] == "lapse" else None} for p in policies]
+        if combine == "append":
+            listed = listed[number::3]
+        else:
+            listed = [p for p in known_on(date(year, 12, 31), listed) if p["status"] == "active"]
+        name = f"part={number}/{year}.csv"
+        files.append(Delivery(name, write(tmp_path / name, listed, ("exit_date", "status")), name))
+    claims = [{"Nr": p["policy_id"], "dod": p["exit_date"]} for p in policies if p["status"] == "death"]
+    (tmp_path / "q.sql").write_text("SELECT *, term AS expiry_date FROM delivery WHERE amount::INTEGER > 5000")
+    options = {
+        "combine": combine,
+        "by": ("age", "policy_year", "part"),
+        "on_bad_rows": "skip",
+        "claims": write(tmp_path / "claims.csv", claims),
+        "claims_columns": {"policy_id": "Nr"},
+        "prepare": tmp_path / "q.sql",
+        "as_of": "name",
+        "end": date(2020, 12, 31) if combine == "append" else "latest",
+        "reporting_lag": 3,
+        "ignore": "term",
+        "in_force": "active",
+    }
+    alone = office.study(*files, **options)
+    monkeypatch.setenv("TAFELWERK_SCHEDULER", cluster.scheduler_address)
+    assert outcome(office.study(*files, **options)) == outcome(alone)
+    assert office.log[0].startswith("Using 2 Dask workers") and alone.findings["deaths"] > 5
 
 
 def test_an_error_on_a_worker_names_its_file(office, cluster, monkeypatch):

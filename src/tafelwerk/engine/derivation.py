@@ -1,17 +1,17 @@
 """One study, worked out on demand. Asking for a table brings everything that it rests on up to date."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from tafelwerk.delivery import Delivery, DeliveryError
+from tafelwerk.delivery import Delivery, DeliveryError, Role
 from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError, located
 from tafelwerk.recipe.evaluate import evaluate_check, evaluate_step
 from tafelwerk.recipe.loading import load_source
 from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
-from tafelwerk.recipe.sources import Source, settings
+from tafelwerk.recipe.sources import PolicySource, Source, settings
 from tafelwerk.recipe.standard_checks import READABLE
 from tafelwerk.recipe.study import Step, Study
 from tafelwerk.results import Verdict
@@ -25,12 +25,30 @@ Log = Callable[[str], None]
 _DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", ".gz")
 
 
-def source_files(project: Project, study: str, source: Source) -> list[tuple[str, Path]]:
-    """A source's files, each with the name that the user knows it by."""
+def source_files(project: Project, study: str, source: Source) -> list[tuple[str, Path, Role]]:
+    """A source's files, each with the name that the user knows it by. Any claims and query come last."""
+    attached = list(_attached(project, study, source.spec)) if isinstance(source.spec, PolicySource) else []
     if folder := source.spec.folder:
-        return [(f"data/{folder}/{name}", path) for name, path in listing(project.data / folder).items()]
-    prefix = f"pipelines/{study}/" if source.spec.file else ""
-    return [(part.name if Path(part.name).is_absolute() else prefix + part.name, part.path) for part in source.parts]
+        others = {path.resolve() for _, path, _ in attached}
+        listed = listing(project.data / folder).items()
+        own = [(f"data/{folder}/{name}", path) for name, path in listed if not others or path.resolve() not in others]
+    else:
+        prefix = f"pipelines/{study}/" if source.spec.file else ""
+        own = [(part.name if Path(part.name).is_absolute() else prefix + part.name, part.path) for part in source.parts]
+    return [*((name, path, "data") for name, path in own), *attached]
+
+
+def _attached(project: Project, study: str, spec: PolicySource) -> Iterator[tuple[str, Path, Role]]:
+    """The files of `claims` and `prepare`. Claims are personal data, and so may lie under data/ instead."""
+    labels: list[tuple[str, Role]] = [(label, "claims") for label in spec.claims]
+    for label, role in labels + ([(spec.prepare, "prepare")] if spec.prepare else []):
+        name, path = f"pipelines/{study}/{label}", project.recipe(study).parent / label
+        if Path(label).is_absolute():
+            name = label
+        elif not path.exists() and (project.data / label).exists():
+            name, path = f"data/{label}", project.data / label
+        inside = listing(path) if role == "claims" else {}
+        yield from [(f"{name.rstrip('/')}/{each}", file, role) for each, file in inside.items()] or [(name, path, role)]
 
 
 def node_version(project: Project, node: Source | Step) -> str:
@@ -65,13 +83,13 @@ class Derivation:
     def _gather(self, source: Source) -> list[Delivery]:
         take = self.warehouse.archive.keep if self.warehouse else in_place
         found = []
-        for name, path in source_files(self.project, self.study.name, source):
+        for name, path, role in source_files(self.project, self.study.name, source):
             if not path.is_file():
                 raise DeliveryError(f"there is no file {name}. Put it there, or correct the recipe.", name)
-            found.append(take(name, path))
-        if not found:
+            found.append(replace(take(name, path), role=role))
+        if all(file.role != "data" for file in found):
             raise TafelwerkError(f"there is no file in data/{source.spec.folder}/. Put the deliveries there.")
-        return distinct(found, source.spec.combine == "latest", self.log) if source.spec.folder else found
+        return distinct(found, source.spec.combine, self.log) if source.spec.folder else found
 
     def fingerprint(self, name: str) -> str:
         """A hash of all that a result depends on: inputs, parameters and code."""

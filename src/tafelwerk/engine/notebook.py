@@ -20,7 +20,7 @@ from tafelwerk.recipe.loading import load_source
 from tafelwerk.recipe.outcome import BlockedError, Check
 from tafelwerk.recipe.sources import Source, parse_source
 from tafelwerk.recipe.study import plain
-from tafelwerk.store.deliveries import distinct, in_place
+from tafelwerk.store.deliveries import distinct, expanded, in_place
 from tafelwerk.tables import KINDS, Table
 from tafelwerk.toolkit.years import dated
 
@@ -43,7 +43,7 @@ def _load(source: Source, names: Sequence[str] = ()) -> Table:
         raise TafelwerkError(f"{missing[0]} is no file. Check the path.")
     names = names or [part.name for part in source.parts]
     files = [in_place(name, part.path) for name, part in zip(names, source.parts, strict=True)]
-    outcome = load_source(source, distinct(files, source.spec.combine == "latest", _say), log=_say)
+    outcome = load_source(source, distinct(files, source.spec.combine, _say), log=_say)
     if blocking := [check for check in outcome.checks if check.blocks]:
         raise BlockedError(names[0], blocking)
     if source.spec.kind != "policies":
@@ -113,15 +113,30 @@ def _write(frame: Any, path: Path) -> None:
         ) from None
 
 
-def expose(records: Any, *, start: datetime.date | str, end: datetime.date | str, **options: Any) -> Table:
+def _with_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with the files of `claims` and `prepare` as a recipe would write them."""
+    claims = options.get("claims", ())
+    given = {"claims": claims if isinstance(claims, list | tuple) else [claims], "prepare": [options.get("prepare")]}
+    for key, paths in given.items():
+        if not all(isinstance(path, str | os.PathLike | None) for path in paths):
+            raise TafelwerkError(f"`{key}` takes the path of a file. Write the file first.")
+    files = expanded([Path(path) for path in given["claims"] if path])
+    query = options.get("prepare")
+    return {**options, "claims": list(map(os.fspath, files)), "prepare": query and os.fspath(query)}
+
+
+def expose(
+    records: Any, *, start: datetime.date | str | None = None, end: datetime.date | str | None = None, **options: Any
+) -> Table:
     """Exact exposure and deaths from policy records, as a table of kind `experience`.
 
     Args:
-        records: A path, a Polars, pandas or Arrow frame, or a list of these from the earliest to the latest.
+        records: A file or folder, a Polars, pandas or Arrow frame, or a list of these from the earliest to the latest.
             A frame passes through a temporary file, and messages call its rows lines.
-        start: The first day of the study.
-        end: The last day of the study.
+        start: The first day of the study. Only records with ages and no dates do without it.
+        end: The last day of the study, or "latest".
         options: Any further keys of a policy source, such as `by`, `death`, `columns` or `combine`.
+            `claims` and `prepare` are paths.
     """
     given = list(records) if isinstance(records, list | tuple) else [records]
     if not given:
@@ -133,13 +148,14 @@ def expose(records: Any, *, start: datetime.date | str, end: datetime.date | str
         paths, names = [], []
         for number, each in enumerate(given, 1):
             if isinstance(each, str | os.PathLike):
-                paths.append(os.fspath(each))
-                names.append(paths[-1])
+                found = list(map(os.fspath, expanded([Path(each)]))) if Path(each).is_dir() else [os.fspath(each)]
+                paths += found
+                names += found
             else:
                 paths.append(os.fspath(Path(folder, f"{number}.parquet")))
                 names.append(f"frame {number}" if len(given) > 1 else "the frame")
                 _write(each.frame if isinstance(each, Table) else each, Path(paths[-1]))
-        keys = plain({**options, **days, "kind": "policies", "file": paths})
+        keys = plain({**_with_paths(options), **days, "kind": "policies", "file": paths})
         return _load(parse_source("experience", keys, Path()), names)
 
 

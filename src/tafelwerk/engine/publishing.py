@@ -15,7 +15,7 @@ from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, plain
 from tafelwerk.report.document.page import render
-from tafelwerk.store import changes, releases
+from tafelwerk.store import changes, releases, volumes
 from tafelwerk.store.deliveries import Archive
 from tafelwerk.store.lineage import Manifest, as_parquet, lineage_of
 from tafelwerk.store.releases import Release
@@ -33,7 +33,8 @@ def input_records(derivation: Derivation) -> list[dict[str, Any]]:
             "name": file.name,
             "sha256": file.sha256,
             "bytes": file.path.stat().st_size,
-            "citation": source.spec_at(position).citation,
+            **({"role": file.role} if file.role != "data" else {}),
+            "citation": source.spec_at(position).citation if file.role == "data" else "",
         }
         for source in derivation.study.sources
         for position, file in enumerate(derivation.deliveries(source))
@@ -124,8 +125,11 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
         tables = {name: derivation.outcome(name).table for name in study.published}
         if latest:
             moved = changes.compare(latest.manifest, latest.tables(), manifest, tables, study.drift)
-            drift = Check.of(RELEASE, changes.DRIFT, changes.drift_verdict(moved, study.drift))
-            manifest |= {"changes": plain(moved), "checks": [*manifest["checks"], dataclasses.asdict(drift)]}
+            verdicts = {changes.DRIFT: changes.drift_verdict(moved, study.drift)}
+            if volume := volumes.verdict(latest.manifest, manifest):
+                verdicts[volumes.VOLUME] = volume
+            since = [dataclasses.asdict(Check.of(RELEASE, spec, verdict)) for spec, verdict in verdicts.items()]
+            manifest |= {"changes": plain(moved), "checks": [*manifest["checks"], *since]}
         outcomes = {name: derivation.outcome(name) for name in study.nodes}
         plots = {name: plots_of(derivation, name) for name in (*study.nodes, RELEASE)}
         contents = {
@@ -155,7 +159,10 @@ def rebuild(warehouse: Path, release: Release, log: Log, notes: dict[str, list[s
         derivation = Derivation(project, project.study(manifest["study"]), log=log)
         for source in derivation.study.sources:
             used = [file for file in manifest["inputs"] if file["source"] == source.name]
-            derivation.inputs[source.name] = [archive.fetch(file["name"], file["sha256"]) for file in used]
+            derivation.inputs[source.name] = [
+                dataclasses.replace(archive.fetch(file["name"], file["sha256"]), role=file.get("role", "data"))
+                for file in used
+            ]
         tables = {name: derivation.outcome(name).table for name in manifest["tables"]}
         if notes is not None:
             notes |= {name: notes_behind(derivation, name) for name in tables}

@@ -32,7 +32,7 @@ def definitions_signature(project: Project) -> str:
 
 def study_signature(project: Project, study: Study) -> str:
     """Changes with the study's recipe and input files, and with the user's methods."""
-    inputs = [path for source in study.sources for _, path in source_files(project, study.name, source)]
+    inputs = [path for source in study.sources for _, path, _ in source_files(project, study.name, source)]
     return _signature([project.recipe(study.name), *_methods(project), *inputs])
 
 

@@ -13,6 +13,8 @@ from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.timeline import Timeline, count
 
 Row = dict[str, Any]
+#: The findings that make up the account. Each is a list of rows.
+ACCOUNTS = ("account", "account_by_year", "deliveries", "columns")
 FATES = ("used", "outside_period", "replaced", "rejected", "excluded")
 
 

@@ -99,6 +99,8 @@ class PolicyOptions(ReadOptions):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         days = [day for day in (self.start, self.end) if isinstance(day, datetime.date)]
+        if (self.start is None) != (self.end is None):
+            raise ValueError(f"The study needs `{'end' if self.start else 'start'}` too.")
         if days != sorted(days):
             raise ValueError(f"The study ends ({self.end}) before it starts ({self.start}).")
         if not all(1600 <= day.year <= 2200 for day in days):

@@ -12,7 +12,8 @@ from tafelwerk.readers.dispatch import read_blocks
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import ReadOptions, mapping, setting
 from tafelwerk.readers.reading import Reading
-from tafelwerk.readers.records.frame import read_records
+from tafelwerk.readers.records import statistical
+from tafelwerk.readers.records.frame import read_records, read_statistical
 from tafelwerk.readers.table_options import for_tables
 from tafelwerk.readers.tables import axes, figures, groups, series, titles
 from tafelwerk.readers.tables.blocks import KEYS, SERIES, UNNAMED, Block, no_ages
@@ -54,6 +55,8 @@ def read(
     """
     if kind is not None and kind not in (*KINDS, "policies"):
         raise TafelwerkError(f"'{kind}' is no kind of table. {nearest(kind, [*KINDS, 'policies'])}")
+    if kind in (None, "policies") and statistical.recognise(Path(path)):
+        return read_statistical(Path(path), name or str(path), options)
     file = File(Path(path), name or str(path), options, kept=kept)
     blocks = None if kind == "policies" else read_blocks(file, kind)
     if blocks is None:

@@ -28,7 +28,7 @@ def load_source(
         return load_tables(source, deliveries)
     from tafelwerk.policies.experience import derive_experience
 
-    names = [delivery.name for delivery in deliveries]
+    names = [delivery.name for delivery in deliveries if delivery.role == "data"]
     with blaming_simulated(names):
         result = derive_experience(
             deliveries, source.spec, combine=source.spec.combine, cache=cache, rejects=rejects, log=log

@@ -13,7 +13,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from tafelwerk.errors import TafelwerkError, nearest
-from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.options import Combine, PolicyOptions
 from tafelwerk.readers.options import Sex
 from tafelwerk.readers.table_options import TableOptions
 from tafelwerk.recipe.validation import validate
@@ -62,6 +62,10 @@ class TableSource(TableOptions, SourceKeys):
 
 class PolicySource(PolicyOptions, SourceKeys):
     """A source of policy records. Its table is their experience."""
+
+    combine: Combine = Field(  # type: ignore[assignment]
+        "append", description="As for every source; or `snapshots`, for dated extracts of the policies in force."
+    )
 
 
 def settings(spec: TableSource | PolicySource) -> dict[str, Any]:

@@ -60,14 +60,16 @@ def in_place(name: str, path: Path) -> Delivery:
     return Delivery(name, path, files.sha256_of(path))
 
 
-def distinct(deliveries: Sequence[Delivery], order_matters: bool, log: Callable[[str], None]) -> list[Delivery]:
-    """The same bytes count once, under their first name."""
+def distinct(deliveries: Sequence[Delivery], combine: str, log: Callable[[str], None]) -> list[Delivery]:
+    """The same bytes count once, under their first name. Two snapshots may be alike and still of different days."""
+    if combine == "snapshots":
+        return list(deliveries)
     first: dict[str, Delivery] = {}
     for delivery in deliveries:
-        original = first.setdefault(delivery.identity, delivery)
+        original = first.setdefault(delivery.identity + delivery.role, delivery)
         if original is delivery:
             continue
-        if order_matters and (between := list(first.values())[-1]) is not original:
+        if combine == "latest" and delivery.role == "data" and (between := list(first.values())[-1]) is not original:
             raise DeliveryError(
                 f"{delivery.name} is a copy of {original.name}, with {between.name} between them, so it is unclear "
                 "which extract is the later. Remove one of the copies.",

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -11,10 +12,18 @@ from tafelwerk.db import connect, sql
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import quoted
-from tafelwerk.readers.options import mapping
+from tafelwerk.readers.options import ReadOptions, mapping
 from tafelwerk.readers.reading import Reading
 from tafelwerk.readers.records.roles import DATE_ROLES, how_to_name, missing_roles
 from tafelwerk.readers.records.scan import RecordScan, with_records
+from tafelwerk.readers.records.statistical import as_parquet
+
+
+def read_statistical(path: Path, name: str, options: ReadOptions) -> Reading:
+    with tempfile.TemporaryDirectory() as scratch:
+        copy, notes = as_parquet(path, name, Path(scratch))
+        reading = read_records(File(copy, name, options))
+    return replace(reading, notes=(*notes, *reading.notes))
 
 
 def read_records(file: File) -> Reading:

@@ -18,17 +18,16 @@ _FORMATS = (
 
 def recognise(path: Path) -> tuple[str, str] | None:
     """The program that wrote a file, and the file's usual suffix."""
-    try:
-        with path.open("rb") as stream:
-            head = stream.read(32) if path.is_file() else b""
-    except OSError:
+    if not path.is_file():
         return None
+    with path.open("rb") as stream:
+        head = stream.read(32)
     return next(((program, suffix) for program, suffix, start in _FORMATS if re.match(start, head)), None)
 
 
 def as_parquet(path: Path, name: str, scratch: Path) -> tuple[Path, list[str]]:
     """A copy of a statistics program's file, and a note of it. Any other file stays as it is."""
-    if not (found := recognise(path) if path.is_file() else None):
+    if not (found := recognise(path)):
         return path, []
     program, suffix = found
     try:

@@ -22,6 +22,13 @@ ROUTINE = {spec.name for spec in (READABLE, KEYS_UNIQUE, NO_GAPS, VALID_VALUES)}
 #: Keys of a source that the list of its files states already.
 _PLACES = ("kind", "file", "folder", "reference")
 _OFFENDING_ROWS = 10
+#: The findings of policy records that get a table each, with its title and a note.
+_ACCOUNTS = {
+    "account": ("Records and deaths", "Read = used + outside the period + replaced + rejected + excluded."),
+    "account_by_year": ("Policies in force", "At the start + entries - deaths - other exits = at the end."),
+    "deliveries": ("Deliveries", "An inferred day of extract is that of the file's last event."),
+    "columns": ("Columns of the files", ""),
+}
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,8 @@ def _class_findings(outcome: Outcome, given: Mapping[str, Any], suffix: str) -> 
     for name, values in per_sex(outcome.findings).items():
         title = wording.label(name) + suffix
         repeated = name in given and (given[name] == values or all(given[name] == each for each in values.values()))
-        if repeated or (name == "notes" and isinstance(values.get(""), list)):
+        accounted = name in _ACCOUNTS and "account" in outcome.findings and "records" in outcome.findings
+        if repeated or accounted or (name == "notes" and isinstance(values.get(""), list)):
             continue
         values = {sex: _as_records(value) for sex, value in values.items()}
         if all(map(_is_records, values.values())):
@@ -132,6 +140,19 @@ def _class_findings(outcome: Outcome, given: Mapping[str, Any], suffix: str) -> 
             yield _entry(
                 title, {sex: _written(name, value) for sex, value in values.items()}, whole=whole and not counted
             )
+
+
+def _accounts(findings: Mapping[str, Any], least_deaths: float) -> Iterator[Grid]:
+    """What became of the records. The deaths of a year or a file are withheld where the study withholds so few."""
+    for name, (title, note) in _ACCOUNTS.items():
+        rows = findings.get(name, ())
+        if any(row.get("deaths", least_deaths) < least_deaths for row in rows):
+            rows = [{key: value for key, value in row.items() if key not in ("deaths", "other_exits")} for row in rows]
+            note = "The deaths are too few to show."
+        if rows:
+            # The names of files and columns are the user's own texts.
+            grid = grids.of_records(rows, keys=("year", "file", "column", "use"), title=title)
+            yield replace(grid, note=note, folded=len(rows) > 2 * grids.EXCERPT_ROWS)
 
 
 def _totals(table: Table, least_deaths: float) -> list[Grid]:
@@ -161,6 +182,8 @@ def section(
 ) -> Section:
     table, found = outcome.table, list(_findings(outcome, node.parameters))
     shown = [each for each in found if isinstance(each, Grid)]
+    if isinstance(node, Source):
+        shown += _accounts(outcome.findings, least_deaths)
     if table.kind == "experience":
         shown += _totals(table, least_deaths)
     elif table.kind == "values" and isinstance(node, Step) and not node.publish:

@@ -58,7 +58,9 @@ def volume(outcome: Outcome) -> str:
     text = f"{frame['exposure'].sum():,.0f} years of exposure and {frame['deaths'].sum():,.0f} deaths"
     if "records" not in found:
         return f"{text}."
-    text += f" from {outcome.table.meta['start']} to {outcome.table.meta['end']}. Of {found['records']:,} records, "
+    if "start" in outcome.table.meta:
+        text += f" from {outcome.table.meta['start']} to {outcome.table.meta['end']}"
+    text += f". Of {found['records']:,} records, "
     if not found["rejected"]:
         return f"{text}none rejected."
     return f"{text}{found['rejected']:,} rejected; deaths among these: {found['rejected_deaths']:,}."
