@@ -11,13 +11,14 @@ from measure import END, START
 from tafelwerk.delivery import Delivery
 from tafelwerk.policies import cells, combine
 from tafelwerk.policies.checks import records as record_checks
-from tafelwerk.policies.options import PolicyOptions
+from tafelwerk.policies.options import Job
 from tafelwerk.policies.parts import load
 from tafelwerk.policies.tally import tally
+from tafelwerk.policies.timeline import timeline
 from tafelwerk.policies.workspace import Workspace
 
 by, amounts, file = sys.argv[1].split(","), sys.argv[2] == "True", Path(sys.argv[3])
-options = PolicyOptions(start=START, end=END, by=by, amounts=amounts)
+options = Job(start=START, end=END, by=by, amounts=amounts)
 seconds, clock = {"exposure": 0.0, "validation": 0.0, "scan": 0.0}, time.process_time()
 
 
@@ -31,6 +32,8 @@ with tempfile.TemporaryDirectory() as name:
     workspace = Workspace(options, Path(name), Path(name), log=lambda message: None, spill=None)
     part = load(workspace, Delivery(file.name, file, "any"), 0).part
     charge("exposure")
+    assert timeline(workspace, part).last_event
+    part = combine.bounded(workspace, part, {})
     counts = tally(workspace, part)
     assert not counts.bad.records
     assert not combine.later_spells(workspace, [part], [counts])

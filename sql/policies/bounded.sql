@@ -3,7 +3,8 @@
 {% from "policies/relations.sql" import of_delivery %}
 {% set aged %}
 CASE
-    WHEN rule IS NULL AND exit_date IS NULL AND {{ older_than("coalesce(reach, %s)" % (options.end | literal) if days else options.end | literal, oldest) }}
+    WHEN {{ older_than("coalesce(reach, %s)" % (options.end | literal) if days else options.end | literal, oldest) }}
+        AND rule IS NULL AND exit_date IS NULL
     THEN 'older than {{ oldest }} and still in force'
     ELSE rule
 END AS rule

@@ -8,7 +8,7 @@ SELECT min(entry_date), CASE WHEN count(exit_date) = count(*) THEN max(exit_date
 
 {% macro deaths() %}
 -- The policies with a death.
-SELECT policy_key, policy_text FROM {{ records }} WHERE died AND policy_key IS NOT NULL
+SELECT policy_key, policy_text FROM {{ records }} WHERE died AND exit_date IS NOT NULL AND policy_key IS NOT NULL
 {%- endmacro %}
 
 {% macro undone() %}

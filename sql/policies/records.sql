@@ -7,9 +7,11 @@
 {# Administration systems write a far-off day for "no exit", or the day on which their calendar starts. #}
 {% macro unless_open(day) %}
 CASE
-    WHEN {{ day }} IS NULL OR {{ day }} BETWEEN DATE '1904-01-02' AND DATE '2099-12-30' THEN {{ day }}
-    WHEN {{ day }} >= DATE '9999-01-01' OR {{ day }} IN {{ far_markers | literal }} THEN NULL
-    WHEN {{ day }} < entered AND {{ day }} IN {{ early_markers | literal }} THEN NULL
+    {# One test that is rarely true costs least. #}
+    WHEN {{ day }} NOT BETWEEN DATE '1900-01-02' AND DATE '2099-12-30' AND (
+        {{ day }} >= DATE '9999-01-01' OR {{ day }} IN {{ far_markers | literal }}
+        OR ({{ day }} < entered AND {{ day }} IN {{ early_markers | literal }})
+    ) THEN NULL
     ELSE {{ day }}
 END
 {%- endmacro %}

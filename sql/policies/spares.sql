@@ -18,6 +18,7 @@ SELECT
         {{ count("living_later", "NOT died AND %s AND %s < least(exit_date, latest) - 31" % (filled, spare)) }}
         {{ count("open", "NOT died AND (exit_date IS NULL OR scheduled)") }}
         {{ count("open_filled", "NOT died AND (exit_date IS NULL OR scheduled) AND " ~ filled) }}
+        {{ count("open_later", "NOT died AND (exit_date IS NULL OR scheduled) AND %s AND %s < least(exit_date, latest) - 31" % (filled, spare)) }}
         {{ count("values", spare ~ " BETWEEN DATE '1700-01-01' AND DATE '2099-12-30'") }}
         {{ count("other_lives", "%s <> birth_date AND abs(%s - birth_date) < 9000 AND %s < entry_date - 5000" % (spare, spare, spare)) }}
         {% elif kind == "sex" %}

@@ -4,24 +4,30 @@
 {% set until = covered_until(options) %}
 {% set excluded = has_cause(options.exclude_causes) if options.exclude_causes else "FALSE" %}
 WITH entries AS (
-    SELECT entry_date AS day, count(*) AS entries
-    FROM {{ records }}
-    WHERE entry_date IS NOT NULL AND coalesce({{ until }} >= entry_date, TRUE){{ " AND NOT continued" if joined }}
-    GROUP BY ALL
+    SELECT entry_date AS day, count(*) AS entries FROM {{ records }}{{ " WHERE NOT continued" if joined }} GROUP BY ALL
 ),
 
-exits AS (
-    SELECT {{ until }} AS day, died, {{ excluded }} AS excluded, scheduled, count(*) AS exits
+ends AS (
+    SELECT
+        {{ until }} AS day,
+        -- A record that is too old is bad, and would stretch its file's reach.
+        CASE WHEN {{ until }} < entry_date OR {{ older_than("exit_date", oldest) }} THEN entry_date END AS void,
+        died,
+        {{ excluded }} AS excluded,
+        scheduled,
+        count(*) AS exits
     FROM {{ records }}
-    WHERE {{ until }} >= entry_date{{ " AND NOT continues" if joined }}
-        -- Such a record is bad, and would stretch its file's reach.
-        AND NOT {{ older_than("exit_date", oldest) }}
+    WHERE exit_date IS NOT NULL AND entry_date IS NOT NULL{{ " AND NOT continues" if joined }}
     GROUP BY ALL
 ),
 
 days AS (
     SELECT * REPLACE (least(greatest(day, DATE '1500-01-01'), DATE '2400-01-01') AS day)
-    FROM (FROM entries UNION ALL BY NAME FROM exits)
+    FROM (
+        FROM entries WHERE day IS NOT NULL
+        UNION ALL BY NAME FROM ends WHERE void IS NULL
+        UNION ALL BY NAME SELECT void AS day, -exits AS entries FROM ends WHERE void IS NOT NULL
+    )
 )
 
 SELECT

@@ -140,9 +140,7 @@ def test_adverse_selection_warns(tmp_path):
 def test_a_real_portfolio_needs_only_its_period_and_its_word_for_death(tmp_path):
     (tmp_path / "data" / "policies").mkdir(parents=True)
     shutil.copy(PUBLIC / "records" / "MyPortfolio.csv", tmp_path / "data" / "policies")
-    study = company(
-        tmp_path, ("start = 2015", "start = 1996"), ('"death"]', '"deceased"]')
-    )
+    study = company(tmp_path, ("start = 2015", "start = 1996"), ('"death"]', '"deceased"]'))
     # Half of its entry dates are the start of observation, so the early policy years are not select at all.
     assert "selection_lowers" in warnings(study)
     assert study.outcome("experience").findings["deaths"] == 4335

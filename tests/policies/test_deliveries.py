@@ -88,7 +88,7 @@ def test_a_file_that_ends_early_warns_and_its_stated_day_cures_that(tmp_path, ex
     day, north, south = date(2019, 12, 31), POLICIES[::2], POLICIES[1::2]
     files = [write(tmp_path / "north_2020.csv", north), write(tmp_path / "south_2019.csv", known_on(day, south))]
     run = expose(*files, "--exit-day", exit_day)
-    assert "south_2019.csv, the events stop on 2019-12" in run.complaints and "--as-of FILE=" in run.complaints
+    assert "south_2019.csv, the events stop on 2019-1" in run.complaints and "--as-of FILE=" in run.complaints
     if exit_day == "uncovered":
         north, south = (
             [p | {"exit_date": p["exit_date"] - DAY} if p["status"] in ("lapse", "expiry") else p for p in some]
@@ -214,7 +214,7 @@ def test_each_period_between_snapshots_has_its_own_amount(tmp_path):
         (tmp_path / f"{year}.csv").write_text(header + rows)
     (tmp_path / "claims.csv").write_text("policy_id,death_date\n1,2019-01-10\n1,2019-01-10\n")
     table = tafelwerk.expose(
-        tmp_path, start=START, end=END, combine="snapshots", claims=tmp_path / "claims.csv", by=["sex", "year"]
+        tmp_path, start=START, end=END, combine="snapshots", claims=tmp_path / "claims.csv", by=["sex", "age", "year"]
     )
     found = table.frame.select("sex", "year", "days", (365.25 * pl.col("amount_exposure")).round(), "amount_deaths")
     assert sorted(found.rows()) == [

@@ -20,7 +20,8 @@ def _lines(record: Mapping[str, Any]) -> Iterator[str]:
         yield f"Methods   methods/{name}, SHA-256 {sha256}"
     yield "\nInputs"
     for file in record["inputs"]:
-        yield f"  {file['name']} ({file.get('role', 'source')}{' of' * ('role' in file)} {file['source']})\n    SHA-256 {file['sha256']}"
+        role = f"{file['role']} of " if "role" in file else ""
+        yield f"  {file['name']} ({role}source {file['source']})\n    SHA-256 {file['sha256']}"
         if file["citation"]:
             yield f"    {file['citation']}"
     yield "\nSteps"

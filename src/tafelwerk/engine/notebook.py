@@ -145,7 +145,8 @@ def expose(
         key: day.date() if isinstance(day, datetime.datetime) else day for key, day in (("start", start), ("end", end))
     }
     with tempfile.TemporaryDirectory(prefix="tafelwerk-", dir=scratch_folder()) as folder:
-        paths, names = [], []
+        paths: list[str] = []
+        names: list[str] = []
         for number, each in enumerate(given, 1):
             if isinstance(each, str | os.PathLike):
                 found = list(map(os.fspath, expanded([Path(each)]))) if Path(each).is_dir() else [os.fspath(each)]

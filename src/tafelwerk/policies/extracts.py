@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,19 +13,17 @@ from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import Job
 from tafelwerk.policies.parts import AGELESS, Loaded
-from tafelwerk.policies.timeline import Timeline, month_end, on
+from tafelwerk.policies.timeline import Series, Timeline, month_end, on
 
 _Y, _M, _D = "(?P<year>(?:19|20|21)[0-9]{2})", "(?P<month>0[1-9]|1[0-2])", "(?P<day>0[1-9]|[12][0-9]|3[01])"
 #: How a name may give a day, the most exact first.
 _IN_NAMES = (
-    f"{_Y}[-_.]?{_M}[-_.]?{_D}",
-    f"{_D}[-_.]?{_M}[-_.]?{_Y}",
-    f"{_M}[-_.]?{_D}[-_.]?{_Y}",
-    f"{_Y}[-_. ]?[Qq](?P<quarter>[1-4])",
-    f"[Qq](?P<quarter>[1-4])[-_. ]?{_Y}",
-    f"{_Y}[-_.]?{_M}",
-    f"{_M}[-_.]{_Y}",
-    _Y,
+    (f"{_Y}[-_.]?{_M}[-_.]?{_D}",),
+    (f"{_D}[.]{_M}[.]{_Y}",),
+    (f"{_D}[-_]?{_M}[-_]?{_Y}", f"{_M}[-_.]?{_D}[-_.]?{_Y}"),
+    (f"{_Y}[-_. ]?[Qq](?P<quarter>[1-4])", f"[Qq](?P<quarter>[1-4])[-_. ]?{_Y}"),
+    (f"{_Y}[-_.]?{_M}", f"{_M}[-_.]{_Y}"),
+    (_Y,),
 )
 STATE_IT = "--as-of FILE=YYYY-MM-DD (recipe: as_of)"
 
@@ -75,9 +74,10 @@ def day_in_name(name: str) -> datetime.date:
     """The day that a file's name gives, or else its folder's. A month, quarter or year stands for its last day."""
     steps = re.split(r"[/\\]", name)
     for step in reversed(steps[-3:]):
-        for pattern in _IN_NAMES:
-            days = {_day(match.groupdict()) for match in re.finditer(f"(?<![0-9]){pattern}(?![0-9])", step)}
-            if len(days) == 1 and (day := days.pop()):
+        for patterns in _IN_NAMES:
+            found = (match for each in patterns for match in re.finditer(f"(?<![0-9]){each}(?![0-9])", step))
+            days = {_day(match.groupdict()) for match in found}
+            if len(days) == 1 and (day := next(iter(days))):
                 return day
             if days:
                 raise DeliveryError(f"The name of {name} gives no single day. State it with {STATE_IT}.", name)
@@ -167,15 +167,20 @@ def period(extracts: Sequence[Extract], job: Job) -> tuple[datetime.date, dateti
 
 
 def _opening(extracts: Sequence[Extract]) -> datetime.date:
-    """Before the first snapshot, only the periods count whose deaths it lists. All its other lives have survived."""
+    """The first snapshot's lives have all survived. So only those periods before it count whose deaths it lists.
+
+    Without their lapses too, that is one period at most.
+    """
     first, second = sorted({each.stated for each in extracts if each.stated})[:2]
-    deaths = [day for each in extracts if each.stated == first for day in each.own.deaths if day <= first.toordinal()]
-    months, steps = max(1, round((second - first).days / 30.44)), 0
+    line = Timeline.of(each.own for each in extracts if each.stated == first)
+    months = max(1, round((second - first).days / 30.44))
 
     def before(steps: int) -> datetime.date:
         last = month_end(first, -steps * months)
         return last if first == month_end(first) else last.replace(day=min(first.day, last.day))
 
-    while deaths and before(steps).toordinal() >= min(deaths):
-        steps += 1
-    return before(steps) + datetime.timedelta(1)
+    def periods(series: Series) -> int:
+        earliest = min(series, default=first.toordinal() + 1)
+        return next(steps for steps in itertools.count() if before(steps).toordinal() < earliest)
+
+    return before(min(periods(line.deaths), max(1, periods(line.series("exits"))))) + datetime.timedelta(1)

@@ -140,7 +140,7 @@ class Job(PolicyOptions):
     query: str | None = None
 
     @classmethod
-    def of(cls, options: PolicyOptions, **more: Any) -> Self:
+    def of(cls, options: PolicyOptions, **more: Any) -> "Job":
         return cls.model_construct(**{name: getattr(options, name) for name in PolicyOptions.model_fields} | more)
 
     @property

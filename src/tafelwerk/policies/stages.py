@@ -294,7 +294,8 @@ def _checks(workspace: Workspace, combined: _Combined, coded: Tally) -> dict[str
             [names[i] for i in telling], [tallies[i] for i in telling]
         )
     if job.combine != "append":
-        verdicts["deaths_stand"] = record_checks.deaths_stand(workspace, delivered, combined.parts)
+        if not job.claims:
+            verdicts["deaths_stand"] = record_checks.deaths_stand(workspace, delivered, combined.parts)
         verdicts["policies_stay"] = events.policies_stay(combined.extracts, combined.vanished, job)
     elif "policy_id" not in files[0].columns and not files[0].ageless:
         verdicts["files_differ"] = record_checks.files_differ(workspace, delivered, coded.records)
@@ -307,6 +308,6 @@ def _checks_of_time(workspace: Workspace, combined: _Combined, line: Timeline) -
     return {
         "events_within_extract": events.events_within_extract(extracts, bool(job.claims), lapses),
         "events_cover_period": events.events_cover_period(extracts, line, job),
-        "end_follows_records": events.end_follows_records(extracts, job),
+        "end_follows_records": events.end_follows_records(extracts, line, job),
         "survivors_observed": events.survivors_observed(extracts, line, job),
     }

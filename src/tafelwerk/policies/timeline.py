@@ -172,7 +172,7 @@ class Timeline:
             for low, high in ((after - WINDOW, after), (until, until + WINDOW))
         ]
         counts = [n for side in sides for n in side.values()]
-        if not counts or until - after < max(14, *(longest_pause(side) for side in sides)):
+        if not counts or until - after < max(14, *(1.1 * longest_pause(side) for side in sides)):
             return 1
         # One day on which many leave says little about the rate.
         usual = 2 * statistics.median_low(counts)

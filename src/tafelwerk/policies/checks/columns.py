@@ -32,15 +32,18 @@ def _dates_of_the_dead(n: Counts) -> int:
         # Nearly every record has a date of exit, so that may be the contract's end.
         only_dead = 100 * n["living_filled"] <= n["living"] and 20 * n["dead_later"] >= n["dead"]
         telling = only_dead or 2 * n["dead_years_later"] >= n["dead"]
-    return int(n["dead_later"]) * telling
+    return int(n["dead_later"]) if telling else 0
 
 
 def _dates_of_exit(header: str, n: Counts) -> int:
-    """How many lives go on after this date, if the header names an exit or nobody dies after it."""
-    expected = n["dead"] * n["living_later"] / max(n["living"], 1)
-    telling = expected >= 1.5 and 4 * n["dead_later"] <= expected and 2 * n["dead_stamped"] <= n["dead"]
-    named = _EXIT_HEADER(fold(header)) and 4 * n["dead_later"] <= expected
-    return int(n["living_later"]) * bool(telling or named)
+    """How many lives go on after this date, if none of those that have left did so after it."""
+    staying = "open" if 10 * n["open"] >= n["living"] else "living"
+    left = n["dead"] + n["living"] - n[staying]
+    left_later = n["dead_later"] + n["living_later"] - n[f"{staying}_later"]
+    expected = left * n[f"{staying}_later"] / max(n[staying], 1)
+    # With few exits, only the header can tell.
+    telling = _EXIT_HEADER(fold(header)) or (expected >= 3 and 2 * n["dead_stamped"] <= n["dead"])
+    return int(n[f"{staying}_later"]) if telling and 6 * left_later <= expected else 0
 
 
 def _as_exit(file: Loaded, header: str, n: Counts) -> str:

@@ -102,7 +102,7 @@ def exits_dated(
     names: Sequence[str], tallies: Sequence[Tally], options: PolicyOptions, latest: int, ended: Sequence[str]
 ) -> Verdict:
     """One status without dates means "in force". Any other may be a lapse. `ended` are those that need no date."""
-    meant = {code.lower() for code in (*options.in_force, *ended)}
+    meant = {code.lower() for code in (*options.in_force, *options.death, *ended)}
     doubtful: dict[str, int] = {}
     places = []
     # In total, and then by delivery for what the total hides.

@@ -93,7 +93,7 @@ def _silences(line: Timeline, start: int, end: int, shares: int, from_start: boo
     def lives(day: int) -> str:
         return f"{line.in_force(day):,} policies"
 
-    if last and last < end:
+    if last and last < end and count(line.series("entries", "exits"), last, end) < 5:
         exits = {day: n for day, n in line.series("deaths", "excluded", "exits").items() if day in line.happened}
         chance = line.chance_of_none(exits, last, end)
         entries = [day for day in line.series("entries") if last - YEAR < day <= last]
@@ -139,12 +139,13 @@ def events_cover_period(extracts: Sequence[Extract], total: Timeline, job: Job) 
     )
 
 
-def end_follows_records(extracts: Sequence[Extract], job: Job) -> Verdict:
+def end_follows_records(extracts: Sequence[Extract], total: Timeline, job: Job) -> Verdict:
     end, lag = job.period[1], job.reporting_lag
     faults = []
     for each in {each.file.delivery.whole: each for each in extracts if not each.superseded}.values():
         year = min(each.last_whole_year(lag), 2200)
-        deaths = count(each.whole.deaths, end.toordinal(), datetime.date(year, 12, 31).toordinal())
+        line = total if job.combine == "snapshots" else each.whole
+        deaths = count(line.deaths, end.toordinal(), datetime.date(year, 12, 31).toordinal())
         if deaths and datetime.date(year - 1, 12, 31) >= end:
             name = each.file.delivery.whole
             found = f"{name} covers {year} in full, and has {deaths:,} deaths from the study's end, {end}, to then."
@@ -158,7 +159,7 @@ def end_follows_records(extracts: Sequence[Extract], job: Job) -> Verdict:
 def survivors_observed(extracts: Sequence[Extract], total: Timeline, job: Job) -> Verdict:
     start, end = (day.toordinal() for day in job.period)
     lines = {each.name: each.own for each in extracts if not each.superseded and job.combine != "snapshots"}
-    faults = []
+    faults: list[Fault] = []
     for name, line in (*lines.items(), *[("all files together", total)] * (len(extracts) > 1)):
         day, left = line.survivors_until or (end, 0)
         if (line is not total or not faults) and (deaths := count(line.deaths, max(day, start - 1), end)):

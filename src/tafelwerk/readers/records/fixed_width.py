@@ -1,5 +1,6 @@
 """Text whose cells stand in columns below a header, with spaces between them."""
 
+import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
@@ -62,8 +63,6 @@ def detect(lines: Sequence[str], delimiter: str, file: File) -> Layout | None:
     header, *body = [line for number, line in rows.items() if number >= first] or [""]
     if first not in rows or not body or (delimiter != " " and delimiter in header):
         return None
-    if delimiter == " " and all(len(line.split()) == len(header.split()) for line in body):
-        return None
     used = {position for line in body for position, character in enumerate(line) if character != " "}
     marks = "".join("x" if i in used or header[i : i + 1].strip() else " " for i in range(max(map(len, rows.values()))))
     columns: list[list[int]] = []
@@ -77,5 +76,7 @@ def detect(lines: Sequence[str], delimiter: str, file: File) -> Layout | None:
             columns[-1][1] = end
         else:
             columns.append([start, end])
-    gaps = [(left[1], right[0]) for left, right in zip(columns, columns[1:], strict=False)]  # noqa: RUF007
-    return Layout(first, gaps) if len(gaps) > 1 else None
+    gaps = [(left[1], right[0]) for left, right in itertools.pairwise(columns)]
+    # Words that are separated by spaces need not stand below each other.
+    ragged = len(columns) != len(header.split()) and all(len(line.split()) == len(header.split()) for line in body)
+    return Layout(first, gaps) if len(gaps) > 1 and not ragged else None

@@ -96,6 +96,13 @@ def _parse(connection: Connection, query: Query) -> set[str]:
     return columns
 
 
+def _without_semicolon(text: str) -> str:
+    """DuckDB wraps the statement in another to write its result."""
+    content = text.encode()
+    ends = [start for start, _ in duckdb.tokenize(text) if content[start : start + 1] == b";"]
+    return content[: ends[0]].decode() if ends else text
+
+
 def confine(connection: Connection, *paths: Path) -> None:
     """From now on the connection opens only these files, and no address."""
     connection.execute(sql("read/prepare.confined", paths=[str(path) for path in paths]))
@@ -114,7 +121,7 @@ def run(query: Query, raw: RecordFile, name: str, scratch: Path) -> Prepared:
         connection.execute(sql("read/prepare.view", path=given, table=TABLE))
         confine(connection, given, result)
         try:
-            selected = connection.sql(query.text)
+            selected = connection.sql(_without_semicolon(query.text))
             if twice := [column for column in selected.columns if selected.columns.count(column) > 1]:
                 raise TafelwerkError(
                     f"{query.name} gives two columns named {ident(twice[0])}. To change a column, write "

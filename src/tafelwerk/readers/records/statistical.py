@@ -38,6 +38,9 @@ def as_parquet(path: Path, name: str, scratch: Path) -> tuple[Path, list[str]]:
         ) from None
     import polars as pl
 
+    # A transport file does not count its rows, but comes in lines of 80 bytes.
+    if suffix == ".xpt" and path.stat().st_size % 80:
+        raise TafelwerkError(f"{name} is no complete {program} file. Copy or export it again.")
     scratch.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(dir=scratch))
     if path.suffix != suffix:
