@@ -84,7 +84,7 @@ def test_a_flag_that_is_offered_cures_the_file(tmp_path, hint):
 def test_an_unknown_marker_is_not_to_be_skipped(tmp_path):
     file = write(tmp_path / "a.csv", [p | {"exit_date": p["exit_date"] or date(1970, 1, 1)} for p in POLICIES])
     said = expose(file).complaints
-    assert "blank it with --prepare" in said and "right only if they do not belong to the study" in said
+    assert "blank it with --prepare" in said and "only if they do not belong to the study" in said
     (tmp_path / "q.sql").write_text("SELECT * REPLACE (nullif(exit_date, '1970-01-01') AS exit_date) FROM delivery")
     assert expose(file, "--prepare", tmp_path / "q.sql").cells == RIGHT
 
@@ -141,6 +141,27 @@ def test_a_status_without_dates_in_one_delivery_of_two(tmp_path):
         "may be an exit: '7'"
         in expose(write(tmp_path / "a.csv", coded[:60]), write(tmp_path / "b.csv", undated)).complaints
     )
+
+
+def test_an_overlooked_end_of_contract_shows_from_one_policy_on(tmp_path):
+    first = min((p for p in POLICIES if p["status"] == "expiry"), key=lambda p: p["exit_date"])
+    some = [p for p in POLICIES if p["status"] != "expiry"] + [first]
+    rows = [p | {"F": p["term"], "D": only(p, "death"), "exit_date": only(p, "lapse")} for p in some]
+    flags = [write(tmp_path / "a.csv", rows, ("term", "status")), "--map", "death_date=D"]
+    assert expose(*flags, *expose(*flags).hinted("--map")).cells == by_hand(some)
+
+
+def test_columns_that_an_extract_merely_has_give_no_warning(tmp_path):
+    last = date(2020, 12, 31)
+    ahead = POLICIES[0] | {"policy_id": 0, "entry_date": date(2021, 3, 1), "exit_date": None, "status": "active"}
+    rows = [
+        p
+        | {"valued": last, "applied": p["entry_date"] - 20 * DAY, "paid to": (p["exit_date"] or last) - 40 * DAY}
+        | {"booked": p["exit_date"] and p["exit_date"] + 30 * DAY, "holder born": p["birth_date"], "ccy": "EUR"}
+        for p in (*POLICIES, ahead)
+    ]
+    run = expose(write(tmp_path / "a.csv", rows))
+    assert (run.cells, run.complaints) == (RIGHT, "")
 
 
 def test_currencies_that_differ_from_file_to_file(tmp_path):

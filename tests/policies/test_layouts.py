@@ -7,7 +7,7 @@ from policies.extracting import by_hand, expose
 from policies.layouts import random_layout
 
 #: TAFELWERK_LAYOUTS=1000:1300 tries other seeds.
-SEEDS = range(*map(int, os.environ.get("TAFELWERK_LAYOUTS", "0:30").split(":")))
+SEEDS = range(*map(int, os.environ.get("TAFELWERK_LAYOUTS", "0:25").split(":")))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

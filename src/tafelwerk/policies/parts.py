@@ -304,7 +304,7 @@ def _ages(scan: RecordScan, typed: dict[str, str], job: Job, name: str, ageless:
         return []
     if scan.exact_ages:
         return ["The ages are exact, with fractions of a year."]
-    if "exit_age" in typed:
+    if "exit_age" in typed and scan.sample(scan.columns["exit_age"]):
         if job.entry_age_basis != "last_birthday":
             raise TafelwerkError(
                 f"{name}, column '{scan.columns['exit_age']}' has whole numbers only, which leaves the age at death "

@@ -56,8 +56,8 @@ _CURES = {
 }
 _MEND_OR_SKIP = 'Mend them, or leave them out with --on-bad-rows skip (recipe: on_bad_rows = "skip").'
 _MEND = (
-    "Mend them in the file, or in a query with --prepare FILE.sql (recipe: prepare). Leaving out so many with "
-    '--on-bad-rows skip (recipe: on_bad_rows = "skip") is right only if they do not belong to the study.'
+    "Mend them in the file, or in a query with --prepare FILE.sql (recipe: prepare). They are enough to bias the "
+    'table, so use --on-bad-rows skip (recipe: on_bad_rows = "skip") only if they do not belong to the study.'
 )
 # Skipping would keep the older record, and lose the deaths that the newer one reports.
 _ACROSS_FILES = (

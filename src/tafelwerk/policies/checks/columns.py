@@ -41,8 +41,10 @@ def _dates_of_exit(header: str, n: Counts) -> int:
     left = n["dead"] + n["living"] - n[staying]
     left_later = n["dead_later"] + n["living_later"] - n[f"{staying}_later"]
     expected = left * n[f"{staying}_later"] / max(n[staying], 1)
-    # With few exits, only the header can tell.
-    telling = _EXIT_HEADER(fold(header)) or (expected >= 3 and 2 * n["dead_stamped"] <= n["dead"])
+    unstamped = 2 * n["dead_stamped"] <= n["dead"]
+    # The end of a contract shows even with few exits: the dead have one too, and it lies years ahead.
+    ahead = n["dead_filled"] >= max(3, 0.9 * n["dead"]) and not left_later
+    telling = _EXIT_HEADER(fold(header)) or (unstamped and (expected >= 3 or ahead))
     return int(n[f"{staying}_later"]) if telling and 6 * left_later <= expected else 0
 
 
@@ -78,6 +80,9 @@ def _faults(file: Loaded) -> Iterator[tuple[str, int, str]]:
     """Each doubtful column with a count, and a sentence that has a place for the count."""
     second = f"It may belong to a second life, which is left out. To count both, use a query: {_QUERY}."
     for header, n in file.spares.items():
+        # One date for all is that of the extract or the valuation.
+        if n.get("constant"):
+            continue
         if n.get("other_lives", 0) >= max(1, n.get("values", 0) / (2 if "dead" in n else 20)):
             what = "date of birth" if "dead" in n else "sex"
             yield header, n["other_lives"], f"has another {what} in {{:,}} records. {second}"
