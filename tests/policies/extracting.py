@@ -101,7 +101,7 @@ class Run:
 
     def hinted(self, *flags):
         """These flags with their values, exactly as the complaints offer them."""
-        found = re.findall(rf"""({"|".join(flags)}) ((?:[^\s"),;]|,(?=\S)|"[^"]*")+)""", self.complaints)
+        found = re.findall(rf"""({"|".join(flags)}) (?![A-Z]+ )((?:[^\s"),;]|,(?=\S)|"[^"]*")+)""", self.complaints)
         assert found, self.said
         return [part for flag, value in found for part in (flag, *shlex.split(value.rstrip(".")))]
 

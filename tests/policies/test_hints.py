@@ -54,6 +54,7 @@ HINTS = {
         "--map",
         "",
     ),
+    "the end of the premiums": (lambda p: p | {"Ablauf": p["entry_date"] + 1000 * DAY}, "--ignore", ""),
     "a code in force": (
         lambda p: p | {"status": "P"} if p["status"] == "active" and p["policy_id"] % 3 == 0 else p,
         "--in-force VALUE",

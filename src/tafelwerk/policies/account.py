@@ -94,6 +94,7 @@ def deliveries(extracts: Sequence[Extract], tallies: Sequence[Tally]) -> list[Ro
     return [
         {
             "file": each.name,
+            **({"rows_before_query": each.file.rows_read} if each.file.rows_read else {}),
             "records": tally.records,
             "deaths": tally.dead.records,
             "as_of": each.day.isoformat() if each.day and not each.file.ageless else None,

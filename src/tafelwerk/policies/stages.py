@@ -110,7 +110,7 @@ def study(
     # The spells between snapshots have the status with which they began.
     coded = delivered if job.combine == "snapshots" else records
     later_spells = 0 if job.combine == "snapshots" else repeats.sound.records
-    notes = _notes(workspace, every_file, coded, later_spells) + combined.notes
+    notes = combined.notes + _notes(workspace, every_file, coded, later_spells)
 
     tasks = [(part, t, amounts) for part, t in zip(parts, tallies, strict=True) if t.sound.observed]
     added = list(workspace.map(cells.expose, tasks))
@@ -154,7 +154,7 @@ def study(
     if dated:
         verdicts |= _checks_of_time(workspace, combined, line)
     if lost:
-        verdicts["deaths_within_cover"] = events.deaths_within_cover(combined.extracts, lost, records.dead.records)
+        verdicts["deaths_within_cover"] = events.deaths_within_cover(files, lost, records.sound, job)
     return Experience(types, rows, findings, verdicts, job.period if dated else None)
 
 

@@ -49,6 +49,13 @@ def test_hive_folders_give_roles_and_keep_equal_files_apart(tmp_path):
     assert totals.rows() == [("f", "", *RIGHT), ("m", "A/B", *RIGHT)]
 
 
+def test_a_query_may_drop_a_whole_piece_but_not_all(tmp_path):
+    (tmp_path / "q.sql").write_text("FROM delivery WHERE product = 'A'")
+    run = expose(CASES / "hive", "--prepare", tmp_path / "q.sql", "--end", "latest")
+    assert run.totals == expose(CASES / "hive/product=A").totals and "+ 40 excluded" in run.said
+    assert "leaves none of the 40 rows" in expose(CASES / "hive/product=B", "--prepare", tmp_path / "q.sql").complaints
+
+
 @pytest.mark.parametrize("suffix", [".dta", ".sav", ".xpt"])
 def test_statistics_programs(tmp_path, suffix):
     readstat = pytest.importorskip("polars_readstat")
@@ -68,4 +75,4 @@ def test_statistics_programs(tmp_path, suffix):
 def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "polars_readstat", None)
     (tmp_path / "a.sas7bdat").write_bytes(b"\0" * 12 + b"\xc2\xea\x81\x60" + b"\0" * 100)
-    assert "a SAS file. Install Tafelwerk with its extra `readstat`" in expose(tmp_path / "a.sas7bdat").complaints
+    assert "by SAS. Install Tafelwerk with its extra `readstat`" in expose(tmp_path / "a.sas7bdat").complaints

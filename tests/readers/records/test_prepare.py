@@ -62,7 +62,6 @@ def test_a_large_file_with_a_subtotal(tmp_path):
         ("SELECT n + 1 FROM delivery", "is text, so cast it"),
         ("SELECT absent FROM delivery", "q.sql fails on a.csv: .*absent"),
         ("SELECT *, 'm' AS sex FROM delivery", "REPLACE"),
-        ("FROM delivery WHERE FALSE", "leaves none of the 2 rows"),
     ],
 )
 def test_what_is_refused(tmp_path, query, message):

@@ -13,8 +13,11 @@ from tafelwerk.readers.vocabulary import fold
 
 
 def refuse_empty_files(files: Sequence[Loaded], tallies: Sequence[Tally]) -> None:
+    """A query may leave nothing of a file, so long as it leaves something."""
+    if not any(tally.records for tally in tallies) and (rows := sum(file.rows_read for file in files)):
+        raise TafelwerkError(f"The query of `prepare` leaves none of the {rows:,} rows. Check its conditions.")
     for file, tally in zip(files, tallies, strict=True):
-        if not tally.records:
+        if not tally.records and not file.rows_read:
             name = file.delivery.name
             raise DeliveryError(f"There is no record in {name}, only a header. Export it again, or remove it.", name)
 

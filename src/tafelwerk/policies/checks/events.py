@@ -11,6 +11,8 @@ from tafelwerk.delivery import DeliveryError
 from tafelwerk.policies.checks import columns
 from tafelwerk.policies.extracts import STATE_IT, Extract, limiting
 from tafelwerk.policies.options import Job
+from tafelwerk.policies.parts import Loaded
+from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.timeline import QUARTER, YEAR, Timeline, count, last_of, longest_pause, on
 from tafelwerk.results import CheckSpec, Verdict
 
@@ -20,7 +22,7 @@ CHECKS = (
     CheckSpec("end_follows_records", "No delivery has a whole year of events after the study's end."),
     CheckSpec("survivors_observed", "Deaths do not go on after all survivors have left."),
     CheckSpec("policies_stay", "No policy in force vanishes from later extracts, or under `snapshots` not a third."),
-    CheckSpec("deaths_within_cover", "Few deaths are dated just after their policy's exit, where they do not count."),
+    CheckSpec("deaths_within_cover", "Few deaths go uncounted because their policy seems to have ended before."),
 )
 #: How unlikely a time without events must be to count: of any kind at the end; of deaths at the end, the start or
 #: in between. The limits are shared among the deliveries.
@@ -203,20 +205,32 @@ def policies_stay(extracts: Sequence[Extract], vanished: Mapping[int, tuple[int,
     places = ", ".join(f"{row['vanished']:,} after {row['file']}" for row in rows[:5])
     stated = all(extracts[position].stated for position in gone)
     fate = "They leave on the day of their last extract" if stated else "They count as in force to the study's end"
+    changes = "state no days of extract" if any(extracts[position].stated for position in gone) else "all is well"
     return Verdict(
         False,
         f"{total:,} policies vanish without an exit: {places}. {fate}. If each file lists only the policies in force "
-        'and the deaths, use --combine snapshots (recipe: combine = "snapshots"). If later files hold only changes, '
-        "all is well.",
+        'and the deaths, use --combine snapshots (recipe: combine = "snapshots"). '
+        f"If later files hold only changes, {changes}.",
         rows,
     )
 
 
-def deaths_within_cover(extracts: Sequence[Extract], lost: Mapping[str, int], deaths: int) -> Verdict:
-    soon, after = lost.get("soon after leaving", 0), lost.get("after leaving", 0)
+def deaths_within_cover(files: Sequence[Loaded], lost: Mapping[str, int], records: Tally, job: Job) -> Verdict:
+    soon, after, deaths = lost.get("soon after leaving", 0), lost.get("after leaving", 0), records.dead.records
+    # Where a policy's own status and exit tell of a death after its expiry, that may be the end of something else.
+    coded = {code.lower() for code in job.death}
+    expired = records.lost.where(lambda kind: kind.scheduled and kind.status.lower() in coded).records
+    expiry = next((f.columns["expiry_date"] for f in files if {"expiry_date", "exit_date"} <= f.columns.keys()), None)
+    if expiry and expired >= max(2, deaths / 50):
+        return Verdict(
+            False,
+            f"{expired:,} policies end by death after their '{expiry}', so these deaths do not count. If that date "
+            f'is not the end of cover, set --ignore "{expiry}" (recipe: ignore).',
+            [{"deaths": expired}],
+        )
     if soon < max(3, (deaths + soon) / 10):
         return Verdict(True, f"{soon + after:,} deaths come after their policy's end, and do not count.")
-    ends = " or ".join(map(repr, extracts[-1].file.exit_columns)) or "the exit"
+    ends = " or ".join(map(repr, files[-1].exit_columns)) or "the exit"
     return Verdict(
         False,
         f"{soon:,} deaths do not count, because they are dated up to two months after {ends}. If a death sets that "

@@ -134,8 +134,6 @@ def run(query: Query, raw: RecordFile, name: str, scratch: Path) -> Prepared:
             raise _failure(query, name, raw, error) from None
         [(rows_out,)] = connection.execute(sql("read/prepare.counted", path=result)).fetchall()
     given.unlink()
-    if rows_in and not rows_out:
-        raise TafelwerkError(f"{query.name} leaves none of the {rows_in:,} rows of {name}. Check its conditions.")
     return Prepared(result, rows_in, rows_out, {header: header.lower() in columns for header in raw.headers})
 
 

@@ -158,7 +158,7 @@ def scan_records(
         if known.query:
             with _errors(file, raw):
                 prepared = prepare.run(known.query, raw, name, scratch)
-            file.note(f"{known.query.name} makes {prepared.rows_out:,} records of {prepared.rows_in:,} rows.")
+            file.note(f"The records are the result of {known.query.name}.")
             # The query's result has no lines or sheets. Numbers that it passes on as text keep their decimal mark.
             passed_on = {"decimal": raw.decimal, "counts_from_1904": raw.counts_from_1904, "delimiter": raw.delimiter}
             file = File(

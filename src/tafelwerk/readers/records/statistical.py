@@ -34,7 +34,7 @@ def as_parquet(path: Path, name: str, scratch: Path) -> tuple[Path, list[str]]:
         from polars_readstat import scan_readstat
     except ImportError:
         raise TafelwerkError(
-            f"{name} is a {program} file. Install Tafelwerk with its extra `readstat`, or export the file as CSV."
+            f"{name} was written by {program}. Install Tafelwerk with its extra `readstat`, or export the file as CSV."
         ) from None
     import polars as pl
 
@@ -54,4 +54,4 @@ def as_parquet(path: Path, name: str, scratch: Path) -> tuple[Path, list[str]]:
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, RuntimeError, ValueError) as error:
         reason = (str(error).splitlines() or [""])[0].replace(str(path), name)[:200]
         raise TafelwerkError(f"{name} is no complete {program} file ({reason}). Copy or export it again.") from None
-    return folder / "records.parquet", [f"A {program} file. Codes that have labels are read as their labels."]
+    return folder / "records.parquet", [f"Written by {program}. Codes that have labels are read as their labels."]
