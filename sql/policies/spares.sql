@@ -1,4 +1,5 @@
 -- How the values of columns without a role relate to the records. They are the columns `spare_*`.
+-- A life counts as `later` if it stays beyond the column's date; a living one by a month, to allow for bookings.
 {% macro count(name, test) %}
 {{ name }}: coalesce(count_if({{ test }}), 0)::BIGINT,
 {%- endmacro %}
@@ -15,10 +16,11 @@ SELECT
         {{ count("dead_stamped", "died AND %s BETWEEN exit_date AND exit_date + 366" % spare) }}
         {{ count("living", "NOT died") }}
         {{ count("living_filled", "NOT died AND " ~ filled) }}
-        {{ count("living_later", "NOT died AND %s AND %s < least(exit_date - 31, latest)" % (filled, spare)) }}
+        {{ count("living_later", "NOT died AND %s AND %s < least(exit_date, latest) - 31" % (filled, spare)) }}
         {{ count("open", "NOT died AND (exit_date IS NULL OR scheduled)") }}
         {{ count("open_filled", "NOT died AND (exit_date IS NULL OR scheduled) AND " ~ filled) }}
-        {{ count("open_later", "NOT died AND (exit_date IS NULL OR scheduled) AND %s AND %s < least(exit_date - 31, latest)" % (filled, spare)) }}
+        {{ count("open_later", "NOT died AND (exit_date IS NULL OR scheduled) AND %s AND %s < least(exit_date, latest) - 31" % (filled, spare)) }}
+        {{ count("open_passed", "exit_date IS NULL AND %s AND %s < latest" % (filled, spare)) }}
         constant: min({{ spare }}) = max({{ spare }}) AND count({{ spare }}) = count(*),
         {{ count("values", spare ~ " BETWEEN DATE '1700-01-01' AND DATE '2099-12-30'") }}
         {{ count("other_lives", "%s <> birth_date AND abs(%s - birth_date) < 9000 AND %s < entry_date - 5000" % (spare, spare, spare)) }}

@@ -29,7 +29,7 @@ def prepared(folder, query, content="sex,birth_date,n\nm,1960-01-01, 007 \nf,196
 def test_cells_are_trimmed_text_and_the_query_may_be_any_select(tmp_path):
     query = (
         "-- für; alle\nWITH Own AS (FROM Delivery) SELECT n, year(birth_date::DATE) + k "
-    query += "FROM own, range(1) AS r (k); -- end"
+        "FROM own, range(1) AS r (k); -- end"
     )
     assert prepared(tmp_path, query) == [("007", 1960), (None, 1961)]
 

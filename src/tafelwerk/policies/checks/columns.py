@@ -43,8 +43,9 @@ def _dates_of_exit(header: str, n: Counts) -> int:
     expected = left * n[f"{staying}_later"] / max(n[staying], 1)
     unstamped = 2 * n["dead_stamped"] <= n["dead"]
     # The end of a contract shows even with few exits: the dead have one too, and it lies years ahead.
-    ahead = n["dead_filled"] >= max(3, 0.9 * n["dead"]) and not left_later
-    telling = _EXIT_HEADER(fold(header)) or (unstamped and (expected >= 3 or ahead))
+    if unstamped and n["dead_filled"] >= max(3, 0.9 * n["dead"]) and not left_later:
+        return int(max(n["open_passed"], n[f"{staying}_later"]))
+    telling = _EXIT_HEADER(fold(header)) or (unstamped and expected >= 3)
     return int(n[f"{staying}_later"]) if telling and 6 * left_later <= expected else 0
 
 
