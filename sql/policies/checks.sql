@@ -1,4 +1,5 @@
 {# What the checks ask of the records. #}
+{% from "policies/period.sql" import is_remote %}
 {% from "policies/relations.sql" import has_status, of_delivery %}
 
 {% macro extent() %}
@@ -81,4 +82,11 @@ ORDER BY reason
 
 {% macro exits_after() %}
 SELECT count(*) FROM {{ records }} WHERE rule IS NULL AND NOT scheduled AND {{ has_status(statuses) }} AND exit_date > {{ day | literal }}
+{%- endmacro %}
+
+{% macro any_remote() %}
+-- A row if any of these dates may stand for "no exit". Parquet's statistics mostly answer that.
+{% for day in days %}
+SELECT 1 FROM {{ relation }} WHERE {{ is_remote(day) }} {{ "LIMIT 1" if loop.last else "UNION ALL" }}
+{% endfor %}
 {%- endmacro %}

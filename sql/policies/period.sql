@@ -20,3 +20,8 @@ coalesce(lower(cause) IN ({% for cause in causes %}lower({{ cause | literal }}){
 {% macro older_than(day, oldest, birth="birth_date") %}
 ({{ day }} - {{ birth }} > {{ (oldest + 1) * 365 }} AND {{ day }} >= {{ birth }} + INTERVAL {{ oldest + 1 }} YEAR)
 {%- endmacro %}
+
+{# Whether a day is early or late enough to stand for "no exit". #}
+{% macro is_remote(day) %}
+({{ day }} <= DATE '1900-01-01' OR {{ day }} >= DATE '2099-12-31')
+{%- endmacro %}

@@ -1,19 +1,23 @@
 -- The records of one file in the form that every later query reads, each with the first rule that it breaks.
-{% from "policies/period.sql" import older_than %}
+{% from "policies/period.sql" import is_remote, older_than %}
 {% from "policies/relations.sql" import policy_columns, has_status %}
 {% set exits = ["death_date", "lapse_date", "exit_date", "expiry_date"] | select("in", typed) | list %}
 {% set by_age = "exit_age" in typed %}
 {% set from_age = "entry_date" not in typed and "entry_age" in typed %}
 {# Administration systems write a far-off day for "no exit", or the day on which their calendar starts. #}
 {% macro unless_open(day) %}
+{% if unmarked %}
+{{ day }}
+{% else %}
 CASE
     {# One test that is rarely true costs least. #}
-    WHEN {{ day }} NOT BETWEEN DATE '1900-01-02' AND DATE '2099-12-30' AND (
+    WHEN {{ is_remote(day) }} AND (
         {{ day }} >= DATE '9999-01-01' OR {{ day }} IN {{ far_markers | literal }}
         OR ({{ day }} < entered AND {{ day }} IN {{ early_markers | literal }})
     ) THEN NULL
     ELSE {{ day }}
 END
+{% endif %}
 {%- endmacro %}
 {# The middle of a month or a year may fall on the wrong side of another date in it. #}
 {% macro together(a, b, grain) %}

@@ -253,8 +253,12 @@ def _query(
         "start": coarsest("policy_start", "entry_date"),
         "exits": coarsest(*EXIT_ROLES, "claims"),
     }
+    # A file that is queried where it lies would look for such dates in every pass.
+    exits = [typed[role] for role in EXIT_ROLES if role in typed]
+    remote = workspace.sql("checks.any_remote", relation=scan.relation, days=exits)
     query = workspace.sql(
         "records",
+        unmarked=numbering == "file_row_number" and exits and not workspace.rows(remote, f"Reading {name}"),
         relation=scan.relation,
         typed=typed,
         blanks={role: scan.blank(role) for role in (*EXIT_ROLES, "exit_age") if role in typed},

@@ -51,7 +51,7 @@ def test_hive_folders_give_roles_and_keep_equal_files_apart(tmp_path):
 
 def test_a_query_may_drop_a_whole_piece_but_not_all(tmp_path):
     (tmp_path / "q.sql").write_text("FROM delivery WHERE product = 'A'")
-    run = expose(CASES / "hive", "--prepare", tmp_path / "q.sql", "--end", "latest")
+    run = expose(CASES / "hive", "--prepare", tmp_path / "q.sql")
     assert run.totals == expose(CASES / "hive/product=A").totals and "+ 40 excluded" in run.said
     assert "leaves none of the 40 rows" in expose(CASES / "hive/product=B", "--prepare", tmp_path / "q.sql").complaints
 
