@@ -2,7 +2,9 @@
 
 from datetime import date
 
+import polars as pl
 import pytest
+import xlsxwriter
 from policies.extracting import DAY, by_hand, expose, known_on, portfolio, write
 
 POLICIES = portfolio(3, 120)
@@ -173,3 +175,25 @@ def test_currencies_that_differ_from_file_to_file(tmp_path):
     assert "'amount' has several currencies" in expose(*files).complaints
     cured = expose(*files, "--no-amounts")
     assert (cured.cells, cured.complaints) == (RIGHT, "")
+
+
+def test_a_file_of_one_sex(tmp_path):
+    women = [p for p in POLICIES if p["sex"] == "f"]
+    file = write(tmp_path / "a.csv", women, ("term", "sex"))
+    assert "--sex m, f or u" in expose(file).complaints
+    assert expose(file, "--sex", "f").cells == by_hand(women)
+
+
+def test_policy_numbers_that_are_not_recognised(tmp_path):
+    extracts = {"a.csv": known_on(date(2019, 12, 31), POLICIES), "b.csv": POLICIES}
+    files = [write(tmp_path / name, list(map(renamed(policy_id="K"), rows))) for name, rows in extracts.items()]
+    for combine in ("append", "latest"):
+        assert "--map policy_id=COLUMN" in expose(*files, "--combine", combine).complaints
+    assert expose(*files, "--combine", "latest", "--map", "policy_id=K").cells == RIGHT
+
+
+def test_a_workbook_with_two_sheets_of_records(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as workbook:
+        for sheet, rows in {"All": POLICIES, "Sample": POLICIES[:9]}.items():
+            pl.DataFrame(rows).drop("term").write_excel(workbook, sheet)
+    assert expose(tmp_path / "a.xlsx", *expose(tmp_path / "a.xlsx").hinted("--sheet")).cells == RIGHT
