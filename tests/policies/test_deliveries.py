@@ -88,7 +88,7 @@ def test_a_file_that_ends_early_warns_and_its_stated_day_cures_that(tmp_path, ex
     day, north, south = date(2019, 12, 31), POLICIES[::2], POLICIES[1::2]
     files = [write(tmp_path / "north_2020.csv", north), write(tmp_path / "south_2019.csv", known_on(day, south))]
     run = expose(*files, "--exit-day", exit_day)
-    assert "south_2019.csv, the events stop on 2019-1" in run.complaints and "--as-of FILE=" in run.complaints
+    assert "south_2019.csv, the events stop in 2019-1" in run.complaints and "--as-of FILE=" in run.complaints
     if exit_day == "uncovered":
         north, south = (
             [p | {"exit_date": p["exit_date"] - DAY} if p["status"] in ("lapse", "expiry") else p for p in some]
@@ -136,7 +136,7 @@ def test_a_year_that_is_left_out_warns(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("years", "said"), [((2020,), "deaths stop on 2019"), ((2016,), "begin only on 2017"), ((2018,), "nobody dies")]
+    ("years", "said"), [((2020,), "deaths stop in 2019"), ((2016,), "begin only in 2017"), ((2018,), "nobody dies")]
 )
 def test_a_year_without_deaths_warns(tmp_path, years, said):
     rows = [p for p in portfolio(9, 1500) if not (p["status"] == "death" and p["exit_date"].year in years)]

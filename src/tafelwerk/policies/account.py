@@ -97,8 +97,8 @@ def deliveries(extracts: Sequence[Extract], tallies: Sequence[Tally]) -> list[Ro
             **({"rows_before_query": each.file.rows_read} if each.file.rows_read else {}),
             "records": tally.records,
             "deaths": tally.dead.records,
-            "as_of": each.day.isoformat() if each.day and not each.file.ageless else None,
-            "day_is": "unknown" if each.file.ageless or not each.day else "stated" if each.stated else "inferred",
+            "as_of": each.published_day,
+            "day_is": "unknown" if not each.published_day else "stated" if each.stated else "inferred",
         }
         for each, tally in zip(extracts, tallies, strict=True)
     ]

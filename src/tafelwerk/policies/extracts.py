@@ -13,7 +13,7 @@ from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import Job
 from tafelwerk.policies.parts import AGELESS, Loaded
-from tafelwerk.policies.timeline import Series, Timeline, month_end, on
+from tafelwerk.policies.timeline import Series, Timeline, month_end, month_of, on
 
 _Y, _M, _D = "(?P<year>(?:19|20|21)[0-9]{2})", "(?P<month>0[1-9]|1[0-2])", "(?P<day>0[1-9]|[12][0-9]|3[01])"
 #: How a name may give a day, the most exact first.
@@ -55,6 +55,13 @@ class Extract:
     def day(self) -> datetime.date | None:
         """The stated day, or else that of the last event."""
         return self.stated or (on(last) if (last := self.whole.last_event) else None)
+
+    @property
+    def published_day(self) -> str | None:
+        """The stated day, or the month of an inferred one."""
+        if self.stated:
+            return self.stated.isoformat()
+        return month_of(self.day.toordinal()) if self.day and not self.file.ageless else None
 
     @property
     def is_open(self) -> bool:
@@ -149,7 +156,7 @@ def period(extracts: Sequence[Extract], job: Job) -> tuple[datetime.date, dateti
         end = datetime.date(last.last_whole_year(job.reporting_lag), 12, 31)
         lag = f", after {job.reporting_lag} months for reporting" * bool(job.reporting_lag)
         notes.append(f"The study ends on {end}, with the last whole year that every delivery covers{lag}.")
-        reason = f"{last.name} reaches to {last.day}, so the last whole year ends on {end}{lag}"
+        reason = f"{last.name} reaches to {last.published_day}, so the last whole year ends on {end}{lag}"
     else:
         end, reason = job.end, ""
         days = [each.stated for each in extracts if each.stated]

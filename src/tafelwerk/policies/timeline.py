@@ -38,6 +38,11 @@ def on(day: int) -> datetime.date:
     return datetime.date.fromordinal(day)
 
 
+def month_of(day: int) -> str:
+    """For what is published. The day of a single event, such as the last death, could identify someone."""
+    return f"{on(day):%Y-%m}"
+
+
 def count(series: Series, after: int, until: int) -> int:
     return sum(events for day, events in series.items() if after < day <= until)
 

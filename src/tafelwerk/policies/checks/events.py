@@ -13,7 +13,7 @@ from tafelwerk.policies.extracts import STATE_IT, Extract, limiting
 from tafelwerk.policies.options import Job
 from tafelwerk.policies.parts import Loaded
 from tafelwerk.policies.tally import Tally
-from tafelwerk.policies.timeline import QUARTER, YEAR, Timeline, count, last_of, longest_pause, on
+from tafelwerk.policies.timeline import QUARTER, YEAR, Timeline, count, last_of, longest_pause, month_of, on
 from tafelwerk.results import CheckSpec, Verdict
 
 CHECKS = (
@@ -102,22 +102,22 @@ def _silences(line: Timeline, start: int, end: int, shares: int, from_start: boo
         if entries[2:] and line.in_force(last) and end - last > max(14, longest_pause([*entries, last])):
             chance *= (YEAR / (YEAR + end - last)) ** (len(entries) - 1)
         if chance * shares < ANY_AT_END:
-            yield f"the events stop on {on(last)}, but {lives(last)} count as in force up to {on(end)}"
+            yield f"the events stop in {month_of(last)}, but {lives(last)} count as in force up to {on(end)}"
             return
     if not deaths:
         return
     last = line.period_end(last_of(deaths))
     if last < end and line.chance_of_none({d: n for d, n in deaths.items() if d <= last}, last, end) * shares < AT_END:
-        yield f"the deaths stop on {on(last)}, but {lives(last)} count as in force after that"
+        yield f"the deaths stop in {month_of(last)}, but {lives(last)} count as in force after that"
     first = last_of({-day: deaths[day] for day in reversed(list(deaths))}) * -1
     later = {day: n for day, n in deaths.items() if day >= first}
     opening = first - {"day": 1, "month": 15, "year": 183}[line.grain]
     if from_start and start < opening and line.chance_of_none(later, start - 1, opening) * shares < AT_START:
-        yield f"the deaths begin only on {on(first)}, but {lives(opening)} count as in force before that"
+        yield f"the deaths begin only in {month_of(first)}, but {lives(opening)} count as in force before that"
     for earlier, following in itertools.pairwise(day for day in later if start <= day <= min(end, last)):
         long = following - earlier > (YEAR + 1 if line.grain == "year" else 2 * QUARTER)
         if long and line.chance_of_none(deaths, earlier, following - 1) * shares < BETWEEN:
-            yield f"nobody dies between {on(earlier)} and {on(following)}, among {lives(earlier)}"
+            yield f"nobody dies between {month_of(earlier)} and {month_of(following)}, among {lives(earlier)}"
 
 
 def events_cover_period(extracts: Sequence[Extract], total: Timeline, job: Job) -> Verdict:
@@ -154,7 +154,9 @@ def end_follows_records(extracts: Sequence[Extract], total: Timeline, job: Job) 
             faults.append({"file": name, "last_whole_year": year, "deaths": deaths, "found": found})
     cure = 'To use them, set a later `end`, or --end latest (recipe: end = "latest").'
     if faults and (last := limiting(extracts, lag)).last_whole_year(lag) <= end.year:
-        cure = f"But {last.name} reaches only to {last.day}. Replace it, or state a later day with {STATE_IT}."
+        cure = (
+            f"But {last.name} reaches only to {last.published_day}. Replace it, or state a later day with {STATE_IT}."
+        )
     return verdict(faults, "No whole year of events lies after the study's end.", cure)
 
 

@@ -26,7 +26,7 @@ _OFFENDING_ROWS = 10
 _ACCOUNTS = {
     "account": ("Records and deaths", "Read = used + outside the period + replaced + rejected + excluded."),
     "account_by_year": ("Policies in force", "At the start + entries - deaths - other exits = at the end."),
-    "deliveries": ("Deliveries", "An inferred day of extract is that of the file's last event."),
+    "deliveries": ("Deliveries", "Where no day of extract is stated, the month of the file's last event is shown."),
     "columns": ("Columns of the files", ""),
 }
 
