@@ -9,6 +9,7 @@ import pytest
 from grammar import GENERATION, SELECT, deaths, rates, rows
 from numpy.testing import assert_allclose
 from small_project import start
+from support import write_study
 
 import tafelwerk
 from tafelwerk import Table, TafelwerkError
@@ -48,6 +49,14 @@ def test_records_in_any_form_give_their_days(tmp_path, form):
     table = tafelwerk.expose(form(tmp_path / "r.csv"), start="2020-01-01", end=DAY(2020, 12, 31), death="Tod")
     assert table.frame.select("sex", "age", "days", "deaths").rows() == [("f", 60, 306, 0), ("m", 70, 10, 1)]
     assert (table.kind, table.meta["year"]) == ("experience", 2020)
+
+
+def test_cells_need_no_sex_or_age_outside_a_recipe(tmp_path):
+    table = tafelwerk.expose(RECORDS, start="2020-01-01", end="2020-12-31", death="Tod", by="year")
+    assert (table.kind, table.frame.select("year", "days", "deaths").rows()) == ("values", [(2020, 316, 1)])
+    write_study(tmp_path, '[sources.cells]\nkind = "policies"\nfolder = "none"\nby = ["year"]\npublish = true')
+    with pytest.raises(TafelwerkError, match="source 'cells': `by` must hold sex and age"):
+        tafelwerk.derive("study", tmp_path)
 
 
 @pytest.mark.parametrize(

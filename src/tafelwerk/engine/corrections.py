@@ -22,12 +22,20 @@ _FAULTS = {
     r"deaths / initial exposure": "initial exposure was taken as central",
     r"open_age = '": "an open age group was read as a single age",
     r"closes with the rate of its open group": "a table was closed with q = 1 in the place of its open age group",
+    r"gives the (death|lapse|expiry)_date": "a column with dates of death, lapse or expiry was left unused",
+    r"deaths are dated in the future": "another date was taken for the day of death",
+    r"so all would count as in force": "exits without a date counted as in force",
+    r"holds numbers of days": "numbers of days were counted from Excel's first day",
+    r"are YYYY[.]MM,": "years with months were read as decimal years",
+    r"by their day in the time zone": "timestamps counted by their day in the machine's time zone",
 }
 
 
 def _said(notes: Iterable[str], findings: Mapping[str, Any]) -> list[str]:
-    """A source has its notes among its findings."""
-    return [*notes, *(found if isinstance(found := findings.get("notes"), list) else ())]
+    """A source has its notes among its findings, and one of policy records also the use of each column."""
+    own, columns = (found if isinstance(found := findings.get(key), list) else () for key in ("notes", "columns"))
+    uses = [f"{row['column']} gives the {row['use']}" for row in columns if "account" in findings]
+    return [*notes, *own, *uses]
 
 
 def notes_behind(derivation: Derivation, name: str) -> list[str]:

@@ -130,6 +130,8 @@ def expose(
 ) -> Table:
     """Exact exposure and deaths from policy records, as a table of kind `experience`.
 
+    If `by` leaves out sex or age, the table is of kind `values`.
+
     Args:
         records: A file or folder, a Polars, pandas or Arrow frame, or a list of these from the earliest to the latest.
             A frame passes through a temporary file, and messages call its rows lines.

@@ -35,6 +35,6 @@ def load_source(
         )
     verdicts = {**result.checks, **simulated_apart(names)}
     assert isinstance(result.columns, pl.DataFrame)
-    table = Table("experience", result.columns, result.keys, plain(result.meta), source.name)
+    table = Table(source.kind, result.columns, result.keys, plain(result.meta), source.name)
     own = [Check.of(source.name, s, verdicts[s.name]) for s in source_checks(source) if s.name in verdicts]
     return Outcome(table, plain(result.findings), (*check_table(table), *own))

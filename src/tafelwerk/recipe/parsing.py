@@ -213,6 +213,8 @@ def load_study(
         for key, values in recipe.sources.items():
             with located(f"source '{key}'"):
                 nodes[key] = parse_source(key, values, path.parent)
+                if values.get("kind") == "policies" and nodes[key].kind != "experience":
+                    raise TafelwerkError("`by` must hold sex and age, which every step on experience needs. Add them.")
         steps, checks = {}, {}
         for key, values in recipe.steps.items():
             with located(f"step '{key}'"):

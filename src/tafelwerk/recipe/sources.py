@@ -95,7 +95,9 @@ class Source:
 
     @property
     def kind(self) -> str:
-        return "experience" if isinstance(self.spec, PolicySource) else self.spec.kind
+        if not isinstance(self.spec, PolicySource):
+            return self.spec.kind
+        return "experience" if set(KINDS["experience"].keys) <= set(self.spec.by) else "values"
 
     @property
     def publish(self) -> bool:
