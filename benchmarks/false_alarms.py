@@ -40,11 +40,16 @@ def sound(rng: random.Random, table: tafelwerk.Table) -> tuple[pl.DataFrame, dat
         frame = frame.filter(entry.dt.year() < rng.randint(start.year, 2024))
     if rng.random() < 0.3:
         frame = frame.with_columns(entry.dt.month_start(), pl.when(dead).then(exit_).otherwise(exit_.dt.month_end()))
+    if rng.random() < 0.3:
+        # Lapses die down, so that a closed book has hardly any.
+        late = (pl.col("status") == "lapse") & (exit_ > entry.dt.offset_by("5y")) & (pl.col("policy_id") % 10 > 0)
+        frame = frame.filter(~late)
     if rng.random() < 0.5:
         # Columns that an extract has and a study needs not.
         last = exit_.fill_null(END)
         frame = frame.with_columns(
             currency=pl.lit("EUR"),
+            plan=pl.format("plan {}", pl.col("policy_id") % 5),
             applied=entry.dt.offset_by("-20d"),
             booked=exit_.dt.offset_by("30d"),
             last_premium=pl.max_horizontal(entry, last.dt.month_start()),

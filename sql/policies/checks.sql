@@ -81,7 +81,7 @@ ORDER BY reason
 {%- endmacro %}
 
 {% macro exits_after() %}
-SELECT count(*) FROM {{ records }} WHERE rule IS NULL AND NOT scheduled AND {{ has_status(statuses) }} AND exit_date > {{ day | literal }}
+SELECT count(*) FROM {{ records }} WHERE rule IS NULL AND NOT died AND NOT scheduled AND {{ has_status(statuses) }} AND exit_date > {{ day | literal }}
 {%- endmacro %}
 
 {% macro any_remote() %}

@@ -1,6 +1,11 @@
 {# Deaths that come in a file of their own. #}
 {% from "policies/relations.sql" import policy_columns, has_status %}
 
+{% macro is_death(status) %}
+{% set coded = has_status(options.death, status) %}
+({{ coded }} OR NOT bool_or({{ coded }}) OVER ())
+{%- endmacro %}
+
 {% macro read() %}
 -- The claims of one file. If some have a status that means death, the others are claims of another kind.
 WITH cells AS (
@@ -18,13 +23,26 @@ SELECT
     {{ policy_columns() }},
     death_date,
     cause,
+    coalesce(status, '') AS status,
+    {{ is_death("cells.status") }} AS is_death,
     CASE
         WHEN policy_id IS NULL THEN 'missing or unreadable policy_id'
         WHEN death_date IS NULL OR death_date NOT BETWEEN DATE '1600-01-01' AND DATE '2998-12-31'
             THEN 'missing or unreadable death_date'
     END AS rule
 FROM cells
-QUALIFY {{ has_status(options.death) }} OR NOT bool_or({{ has_status(options.death) }}) OVER ()
+{%- endmacro %}
+
+{% macro by_status() %}
+SELECT status, is_death, count(*) AS claims FROM {{ claims }} GROUP BY ALL ORDER BY claims DESC, status
+{%- endmacro %}
+
+{% macro values() %}
+-- What a column holds for the claims that count as deaths.
+SELECT DISTINCT value
+FROM (SELECT {{ value }} AS value FROM {{ relation }} QUALIFY {{ is_death(typed.get("status", "NULL::VARCHAR")) }})
+WHERE value IS NOT NULL
+LIMIT {{ most }}
 {%- endmacro %}
 
 {% macro ranked() %}
@@ -35,6 +53,7 @@ SELECT
     END) AS rule),
     rule IS NULL AND row_number() OVER policy = 1 AS counts
 FROM {{ claims }}
+WHERE is_death
 WINDOW policy AS (PARTITION BY policy_key, policy_text, rule ORDER BY delivery, record)
 {%- endmacro %}
 
@@ -43,18 +62,49 @@ WINDOW policy AS (PARTITION BY policy_key, policy_text, rule ORDER BY delivery, 
 {%- endmacro %}
 
 {% macro matched() %}
--- The claims, among them those whose policy no record has.
+-- The claims, among them those whose policy no record has, or only one that the user's query drops.
 WITH found AS (
-    SELECT DISTINCT policy_key, policy_text, TRUE AS found
-    FROM {{ records }}
+    SELECT policy_key, policy_text, bool_and(dropped) AS dropped
+    FROM (
+        SELECT policy_key, policy_text, FALSE AS dropped FROM {{ records }}
+        {% if dropped %}
+        UNION ALL SELECT policy_key, policy_text, TRUE FROM {{ dropped }}
+        {% endif %}
+    )
     WHERE policy_key IN (SELECT policy_key FROM {{ claims }})
+    GROUP BY ALL
 )
 
-SELECT claims.* REPLACE (coalesce(rule, CASE WHEN found IS NULL THEN 'a claim without a policy' END) AS rule)
+SELECT claims.* REPLACE (coalesce(rule, CASE WHEN dropped IS NULL THEN 'a claim without a policy' END) AS rule), dropped
 FROM {{ claims }} AS claims
 LEFT JOIN found ON found.policy_key = claims.policy_key AND found.policy_text IS NOT DISTINCT FROM claims.policy_text
 {%- endmacro %}
 
 {% macro counted() %}
-SELECT rule, counts, count(*) FROM {{ claims }} GROUP BY ALL ORDER BY ALL
+SELECT rule, counts, dropped, count(*) FROM {{ claims }} GROUP BY ALL ORDER BY ALL
+{%- endmacro %}
+
+{% macro policies() %}
+SELECT {{ policy_columns() }} FROM (SELECT {{ typed.policy_id }} AS policy_id FROM {{ relation }})
+{%- endmacro %}
+
+{% macro any_new() %}
+-- A row if the records have a policy that was not there before.
+SELECT 1 FROM {{ records }} AS records WHERE policy_key IS NOT NULL AND NOT EXISTS (
+    FROM {{ before }} AS before WHERE before.policy_key = records.policy_key
+) LIMIT 1
+{%- endmacro %}
+
+{% macro unseen() %}
+SELECT count(*)
+FROM (
+    SELECT claims.policy_key
+    FROM {{ claims }} AS claims
+    JOIN {{ records }} AS records
+        ON records.policy_key = claims.policy_key AND records.policy_text IS NOT DISTINCT FROM claims.policy_text
+    WHERE {{ has_status(statuses, "claims.status") }}
+    GROUP BY claims.policy_key, claims.policy_text
+    -- A payment may come some months before the cover ends.
+    HAVING bool_and(records.exit_date IS NULL OR (records.scheduled AND records.exit_date > claims.death_date + 366))
+)
 {%- endmacro %}

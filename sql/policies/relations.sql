@@ -55,9 +55,9 @@ END AS policy_text,
 CASE WHEN policy_text IS NULL THEN policy_id::BIGINT ELSE (hash(policy_text) >> 1)::BIGINT END AS policy_key
 {%- endmacro %}
 
-{% macro has_status(codes) %}
+{% macro has_status(codes, status="status") %}
 {% if codes %}
-coalesce(lower(status) IN ({% for code in codes %}lower({{ code | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE)
+coalesce(lower({{ status }}) IN ({% for code in codes %}lower({{ code | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE)
 {%- else %}
 FALSE
 {%- endif %}

@@ -27,6 +27,13 @@ SELECT
         {% elif kind == "sex" %}
         {{ count("values", spare ~ " IS NOT NULL") }}
         {{ count("other_lives", "%s <> sex AND %s <> 'u' AND sex <> 'u'" % (spare, spare)) }}
+        {% elif kind == "status" %}
+        of_the_dead: histogram({{ spare }}) FILTER (died),
+        of_the_open: histogram({{ spare }}) FILTER (NOT died AND coalesce(exit_date > latest + 92, TRUE)),
+        {{ count("lapses", "NOT died AND NOT scheduled AND exit_date <= latest") }}
+        {% elif kind == "cause" %}
+        statuses: histogram(status) FILTER (NOT died),
+        with_cause: histogram(status) FILTER (NOT died AND {{ spare }} IS NOT NULL),
         {% else %}
         currencies: histogram(upper({{ spare }})),
         {% endif %}
@@ -36,6 +43,6 @@ FROM {{ records }}
 CROSS JOIN (
     SELECT max(greatest(entry_date, CASE WHEN died THEN exit_date END)) AS latest
     FROM {{ records }}
-    WHERE {{ "entry_date < DATE '2400-01-01'" if "date" in kinds else "FALSE" }}
+    WHERE {{ "entry_date < DATE '2400-01-01'" if "date" in kinds or "status" in kinds else "FALSE" }}
 )
 WHERE coalesce(exit_date < DATE '9999-01-01', TRUE)

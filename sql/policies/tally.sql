@@ -18,7 +18,8 @@ SELECT
     min(policy_key) AS lowest_key,
     max(policy_key) AS highest_key,
     coalesce(sum(cents), 0) AS cents,
-    coalesce(max(cents), 0) AS most_cents
+    coalesce(max(cents), 0) AS most_cents,
+    coalesce(count_if(cents = 0), 0)::BIGINT AS zeros
 FROM {{ records }}
 GROUP BY rule, status, died, cause, lost, scheduled
 ORDER BY ALL

@@ -71,9 +71,9 @@ def test_the_yearly_update_needs_no_edit_and_each_release_rebuilds(root):
     assert failed(first) == failed(second) == {}
 
     signatures = {signature(root)}
-    (root / "pipelines/study/clean.sql").write_text(QUERY + " AND policy_id::INTEGER % 10 > 0")
+    (root / "pipelines/study/clean.sql").write_text(QUERY + " AND policy_id::INTEGER < 0")
     signatures.add(signature(root))
-    with pytest.raises(TafelwerkError, match="a claim without a policy"):
+    with pytest.raises(TafelwerkError, match="leaves none of the"):
         refresh(root)
     (root / "pipelines/study/clean.sql").write_text(QUERY)
     signatures.add(signature(root))

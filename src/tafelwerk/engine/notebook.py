@@ -113,16 +113,18 @@ def _write(frame: Any, path: Path) -> None:
         ) from None
 
 
-def _with_paths(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options, with the files of `claims` and `prepare` as a recipe would write them."""
-    claims = options.get("claims", ())
-    given = {"claims": claims if isinstance(claims, list | tuple) else [claims], "prepare": [options.get("prepare")]}
-    for key, paths in given.items():
-        if not all(isinstance(path, str | os.PathLike | None) for path in paths):
-            raise TafelwerkError(f"`{key}` takes the path of a file. Write the file first.")
-    files = expanded([Path(path) for path in given["claims"] if path])
-    query = options.get("prepare")
-    return {**options, "claims": list(map(os.fspath, files)), "prepare": query and os.fspath(query)}
+def _files(given: Any, folder: Path, label: str) -> list[tuple[str, str]]:
+    """The name and the path of each file, of those in a folder, and of the file that a frame is written to."""
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    found = []
+    for number, each in enumerate(items, 1):
+        if isinstance(each, str | os.PathLike):
+            paths = list(map(str, expanded([Path(each)]))) if Path(each).is_dir() else [os.fspath(each)]
+            found += [(path, path) for path in paths]
+        else:
+            _write(each.frame if isinstance(each, Table) else each, path := folder / f"{label}-{number}.parquet")
+            found.append((f"{label} {number}" if len(items) > 1 else f"the {label}", os.fspath(path)))
+    return found
 
 
 def expose(
@@ -138,28 +140,24 @@ def expose(
         start: The first day of the study. Only records with ages and no dates do without it.
         end: The last day of the study, or "latest".
         options: Any further keys of a policy source, such as `by`, `death`, `columns` or `combine`.
-            `claims` and `prepare` are paths.
+            `claims` is given like `records`, and `prepare` is a path.
     """
-    given = list(records) if isinstance(records, list | tuple) else [records]
-    if not given:
-        raise TafelwerkError("There are no records. Give a path or a frame.")
+    if not isinstance(query := options.get("prepare"), str | os.PathLike | None):
+        raise TafelwerkError("`prepare` takes the path of a file. Write the file first.")
     days = {
         key: day.date() if isinstance(day, datetime.datetime) else day for key, day in (("start", start), ("end", end))
     }
     with tempfile.TemporaryDirectory(prefix="tafelwerk-", dir=scratch_folder()) as folder:
-        paths: list[str] = []
-        names: list[str] = []
-        for number, each in enumerate(given, 1):
-            if isinstance(each, str | os.PathLike):
-                found = list(map(os.fspath, expanded([Path(each)]))) if Path(each).is_dir() else [os.fspath(each)]
-                paths += found
-                names += found
-            else:
-                paths.append(os.fspath(Path(folder, f"{number}.parquet")))
-                names.append(f"frame {number}" if len(given) > 1 else "the frame")
-                _write(each.frame if isinstance(each, Table) else each, Path(paths[-1]))
-        keys = plain({**_with_paths(options), **days, "kind": "policies", "file": paths})
-        return _load(parse_source("experience", keys, Path()), names)
+        if not (files := _files(records, Path(folder), "frame")):
+            raise TafelwerkError("There are no records. Give a path or a frame.")
+        claims = _files(() if options.get("claims") is None else options["claims"], Path(folder), "claims")
+        paths = {
+            "file": [path for _, path in files],
+            "claims": [path for _, path in claims],
+            "prepare": query and os.fspath(query),
+        }
+        keys = plain({**options, **days, **paths, "kind": "policies"})
+        return _load(parse_source("experience", keys, Path()), [name for name, _ in files])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -56,14 +56,16 @@ def totals(
     within = period[0].toordinal() - 1, period[1].toordinal()
     # A claim is joined to every record of its policy, and is still one death.
     repeated = standing.sound.lost.records - sum(lost.values())
-    read = standing.reported.records - repeated + claims.bad.records + claims.repeated if claims else None
+    read = (
+        standing.reported.records - repeated + claims.bad.records + claims.repeated + claims.dropped if claims else None
+    )
     dead = {
         "read": delivered.reported.records if read is None else read,
         "used": deaths,
         "outside_period": sum(line.deaths.values()) - count(line.deaths, *within),
         "replaced": claims.repeated if claims else delivered.reported.records - standing.reported.records + repeated,
         "rejected": standing.bad.reported.records + overlaps.dead.records + (claims.bad.records if claims else 0),
-        "excluded": count(line.series("excluded"), *within) + sum(lost.values()),
+        "excluded": count(line.series("excluded"), *within) + sum(lost.values()) + (claims.dropped if claims else 0),
     }
     return [{"of": "records", **records}, {"of": "deaths", **dead}]
 

@@ -6,14 +6,14 @@ from pathlib import Path
 import polars as pl
 
 from tafelwerk.delivery import Delivery
-from tafelwerk.policies.checks import columns, counts, events
+from tafelwerk.policies.checks import claims, columns, counts, coverage, events
 from tafelwerk.policies.exposure import expose_deliveries
 from tafelwerk.policies.options import Combine, PolicyOptions
 from tafelwerk.results import Result
 
 __all__ = ["CHECKS", "derive_experience"]
 
-CHECKS = (*counts.CHECKS, *events.CHECKS, *columns.CHECKS)
+CHECKS = (*counts.CHECKS, *events.CHECKS, *coverage.CHECKS, *columns.CHECKS, *claims.CHECKS)
 _TYPES = {"VARCHAR": pl.String, "BIGINT": pl.Int64, "DOUBLE": pl.Float64}
 
 

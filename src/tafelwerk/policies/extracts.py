@@ -39,6 +39,7 @@ class Extract:
     Attributes:
         own: The events of this file, and `whole` those of all files in its Hive folder.
         superseded: Whether a later file takes over its policies.
+        piece: Whether ended policies have files of their own, so that no file's events mean anything alone.
     """
 
     file: Loaded
@@ -46,6 +47,7 @@ class Extract:
     whole: Timeline
     stated: datetime.date | None
     superseded: bool = False
+    piece: bool = False
 
     @property
     def name(self) -> str:
@@ -122,9 +124,21 @@ def stated_days(deliveries: Sequence[Delivery], job: Job) -> list[datetime.date 
     return list(map(day, deliveries))
 
 
+def _split_by_fate(lines: Sequence[Timeline]) -> bool:
+    """Whether the policies in force are in some files, and those that have ended in the others."""
+    eventful = [line for line in lines if line.series("deaths", "excluded", "exits")]
+    ended = all(not line.in_force(max(line.series("deaths", "excluded", "exits"))) for line in eventful)
+    return 0 < len(eventful) < len(lines) and ended
+
+
 def extracts_of(
-    files: Sequence[Loaded], lines: Sequence[Timeline], stated: Sequence[datetime.date | None]
+    files: Sequence[Loaded], lines: Sequence[Timeline], stated: Sequence[datetime.date | None], job: Job
 ) -> list[Extract]:
+    if job.combine == "append" and _split_by_fate(lines):
+        whole = Timeline.of(lines)
+        return [
+            Extract(file, line, whole, day, piece=True) for file, line, day in zip(files, lines, stated, strict=True)
+        ]
     pieces: dict[str, list[Timeline]] = {}
     for file, line in zip(files, lines, strict=True):
         pieces.setdefault(file.delivery.whole, []).append(line)

@@ -131,11 +131,19 @@ def band_labels(limits: Sequence[float]) -> list[str]:
     return [f"{number:0{len(str(len(names)))}}: {name}" for number, name in enumerate(names, 1)]
 
 
-def with_scan(workspace: Workspace, delivery: Delivery, work: Callable[[RecordScan], T]) -> T:
-    """Do some work on a delivery's raw records. It is done again if a CSV file turns out irregular halfway."""
+def with_scan(
+    workspace: Workspace, delivery: Delivery, work: Callable[[RecordScan], T], *, policies_only: bool = False
+) -> T:
+    """Do some work on a delivery's raw records. It is done again if a CSV file turns out irregular halfway.
+
+    With `policies_only`, the user's query is not run, and no role but policy_id is looked for.
+    """
     job = workspace.options
     options: ReadOptions = job
-    if delivery.role == "claims":
+    if policies_only:
+        options = job.model_copy(update={"columns": {r: h for r, h in job.columns.items() if r == "policy_id"}})
+        known = Setting(ignore=job.ignore, only=("policy_id",))
+    elif delivery.role == "claims":
         # What describes the layout of the records need not hold for another file.
         shared = {role: header for role, header in job.columns.items() if role in ("policy_id", "death_date", "cause")}
         written = job.model_dump(include={"encoding", "date_format", "century_start"})
@@ -194,7 +202,7 @@ def load_with(
         else:
             with replacing(copy) as partial:
                 workspace.rows(workspace.sql("relations.write", query=query, path=partial), f"Reading {delivery.name}")
-        if kinds := found.get("spares"):
+        if kinds := found.pop("spare_kinds", None):
             records = found.get("relation") or workspace.stored(copy)
             text = workspace.sql("spares", records=records, kinds=list(kinds.values()))
             found["spares"] = dict(zip(kinds, workspace.rows(text, f"Validating {delivery.name}")[0], strict=True))
@@ -241,7 +249,7 @@ def _query(
     unused = [header for header, use in _uses(scan, columns, options).items() if use == UNUSED]
     # The column of a role that the study does without is no riddle.
     unknown = [header for header in unused if header in scan.headers and header not in scan.columns.values()]
-    spare = [each for each in spares.find(scan, unknown, "amount" in typed) if not (ageless and each.kind == "date")]
+    spare = [each for each in spares.find(scan, unknown, options) if not (ageless and each.kind == "date")]
     grains = {**scan.grains, "claims": claims_grain, **({"birth_date": "year"} if "birth_year" in typed else {})}
 
     def coarsest(*roles: str) -> str:
@@ -279,7 +287,7 @@ def _query(
         "notes": notes,
         "grain": grain["exits"],
         "ageless": ageless,
-        "spares": {each.header: each.kind for each in spare},
+        "spare_kinds": {each.header: each.kind for each in spare},
         "evenings": [header for role, header in columns.items() if role in DATE_ROLES and _evening(scan.hours(header))],
         "currency": scan.currency(columns["amount"]) if "amount" in typed else "",
         "rows_read": scan.prepared.rows_in if scan.prepared else 0,

@@ -59,6 +59,10 @@ _MEND = (
     "Mend them in the file, or in a query with --prepare FILE.sql (recipe: prepare). They are enough to bias the "
     'table, so use --on-bad-rows skip (recipe: on_bad_rows = "skip") only if they do not belong to the study.'
 )
+_BETWEEN_EXTRACTS = (
+    "A life that entered and died between two extracts is in neither. Add its record to the later one, since skipping "
+    "its claim makes mortality too low."
+)
 # Skipping would keep the older record, and lose the deaths that the newer one reports.
 _ACROSS_FILES = (
     "If the files are extracts of one portfolio, let the later one win with --combine latest "
@@ -107,6 +111,8 @@ def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, read: T
             lines.append(f"  {file.delivery.name}, {where}, {place}: {_reason(files, position, rule, other)}")
             if rule == "death without a date":
                 hints.append(columns.other_exit_date(file))
+            elif rule == "a claim without a policy" and workspace.options.combine == "snapshots":
+                hints.append(_BETWEEN_EXTRACTS)
             # Of two files with the same policy, the later one brought the trouble.
             blamed.append(max(position, other or 0))
             across_files |= other not in (None, position)

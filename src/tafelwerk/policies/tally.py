@@ -30,6 +30,7 @@ class Kind(NamedTuple):
     highest_key: int | None = None
     cents: int = 0
     most_cents: int = 0
+    zeros: int = 0
 
 
 @dataclass(frozen=True)

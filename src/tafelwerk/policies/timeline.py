@@ -19,6 +19,8 @@ from tafelwerk.readers.cells.dates import GRAINS, Grain
 YEAR, QUARTER = 365, 92
 #: Rates are taken from this many days.
 WINDOW = 3 * YEAR + 1
+#: Lapses come in waves, so a time without them counts only at these odds, and after some days that had any.
+UNHEARD_OF, FEW_DAYS = 1e-6, 5
 
 #: A count for each day that has any, in order. Days are ordinals.
 Series = Mapping[int, int]
@@ -75,6 +77,8 @@ class Timeline:
     grain: Grain = "day"
     #: All that were looked at, with a day of cover or without.
     records: int = 0
+    #: Whether the deaths come from other files, which may be of a later day.
+    claimed: bool = False
 
     @classmethod
     def of(cls, added: Iterable[Timeline], withdrawn: Iterable[Timeline] = ()) -> Timeline:
@@ -86,7 +90,8 @@ class Timeline:
             for day, events in line.days.items():
                 total.setdefault(day, []).append(events if sign > 0 else [-each for each in events])
         days = {day: Events(*map(sum, zip(*total[day], strict=True))) for day in sorted(total)}
-        return cls(days, max((line.grain for _, line in lines), key=GRAINS.index, default="day"))
+        grain: Grain = max((line.grain for _, line in lines), key=GRAINS.index, default="day")
+        return cls(days, grain, claimed=any(line.claimed for _, line in lines))
 
     def series(self, *kinds: str) -> Series:
         chosen = [kind in kinds for kind in Events._fields]
@@ -135,7 +140,18 @@ class Timeline:
             exits = self.series("exits")
             contract_ends = 10 * count(exits, last + WINDOW, 10**7) > sum(exits.values())
             events = self.series("entries", "deaths", "excluded", *["exits"] * (not contract_ends))
+            if self.claimed and (stop := self.lapses_stop(last_of(self.deaths))):
+                last = max([stop, *(day for day in self.series("entries") if day <= last)])
         return {day: n for day, n in events.items() if day <= last}
+
+    def lapses_stop(self, until: int) -> int | None:
+        """The day of the last exit other than a death or an expiry, if against the odds none follows up to `until`."""
+        exits = {day: n for day, n in self.series("exits").items() if day <= until}
+        if len(exits) < FEW_DAYS:
+            return None
+        last = self.period_end(last_of(exits))
+        earlier = {day: n for day, n in exits.items() if day <= last}
+        return last if self.chance_of_none(earlier, last, until) < UNHEARD_OF else None
 
     def period_end(self, day: int) -> int:
         """The last day that a date may stand for."""
@@ -198,4 +214,4 @@ def timeline(workspace: Workspace, part: Part, grain: Grain = "day", sound: bool
         return workspace.count(part.relation), days
 
     records, found = workspace.remember("timeline", [part.key, sound], rows)
-    return Timeline({row[0]: Events(*row[1:]) for row in found}, grain, records)
+    return Timeline({row[0]: Events(*row[1:]) for row in found}, grain, records, bool(workspace.options.claims))

@@ -1,6 +1,7 @@
 """Fixed width, Hive folders, and the files of statistics programs."""
 
 import sys
+from datetime import date
 
 import polars as pl
 import pytest
@@ -76,3 +77,12 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "polars_readstat", None)
     (tmp_path / "a.sas7bdat").write_bytes(b"\0" * 12 + b"\xc2\xea\x81\x60" + b"\0" * 100)
     assert "by SAS. Install Tafelwerk with its extra `readstat`" in expose(tmp_path / "a.sas7bdat").complaints
+
+
+@pytest.mark.parametrize(
+    ("unit", "born"), [("tm", (1955, 5, 15)), ("tq", (1955, 5, 17)), ("th", (1955, 4, 2)), ("ty", (1955, 7, 1))]
+)
+def test_statas_dates_by_month_and_longer(tmp_path, unit, born):
+    frame = BASE.with_columns(birth_date=date(1955, 5, 3)).to_pandas()
+    frame.to_stata(tmp_path / "a.dta", write_index=False, convert_dates={"birth_date": unit})
+    assert set(tafelwerk.read(tmp_path / "a.dta").frame["birth_date"]) == {date(*born)}

@@ -7,19 +7,24 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from tafelwerk.policies import statuses
 from tafelwerk.policies.parts import UNUSED, Loaded
 from tafelwerk.policies.spares import CURRENCIES
+from tafelwerk.policies.tally import listing
 from tafelwerk.readers.options import mapping
 from tafelwerk.readers.vocabulary import fold
 from tafelwerk.results import CheckSpec, Verdict
 
 CHECKS = (
-    CheckSpec("unused_columns", "No unused column holds dates of exit, a second life or several currencies."),
+    CheckSpec("unused_columns", "No unused column tells of exits, a second life or several currencies."),
     CheckSpec("dates_at_midnight", "Dates are not stored as an evening hour, as a shift of the time zone makes them."),
 )
 _QUERY = "--prepare FILE.sql (recipe: prepare)"
 _EXIT_HEADER = re.compile("death|^tod|sterbe|deces|laps|surrend|storn|rachat|resili|expir|maturi|ablauf").search
 _BIRTH_MONTH = re.compile("(birth|geb|naiss).*(month|monat|mois)|(month|monat|mois).*(birth|geb|naiss)|^mob$").search
+_TERM = re.compile(
+    "^(policy)?term(years|months|inyears)?$|^(vers|versicherungs|vertrags)?(dauer|laufzeit)|^duree"
+).search
 
 Counts = Mapping[str, Any]
 
@@ -53,7 +58,8 @@ def _as_exit(file: Loaded, header: str, n: Counts) -> str:
     """How to use a column that has dates for the dead. Only if no others have one may it be the `death_date`."""
     if not n["living_filled"]:
         return f"If '{header}' is the day of death, set {mapping('death_date', header)}."
-    if n["living_filled"] >= 0.9 * n["living"] or 10 * n["open_filled"] > n["open"]:
+    partial = n["dead_filled"] < 0.9 * n["dead"]
+    if partial or n["living_filled"] >= 0.9 * n["living"] or 10 * n["open_filled"] > n["open"]:
         return f"If '{header}' is the day of exit for those that ended, make it their exit_date in a query: {_QUERY}."
     now = file.columns.get("exit_date")
     ends = now and "expiry_date" not in file.columns and 10 * n["open"] < n["living"]
@@ -77,38 +83,92 @@ def other_lapse_date(file: Loaded) -> str:
     return f"If '{found[0]}' holds their dates, set {mapping('lapse_date', found[0])}." if found else ""
 
 
-def _faults(file: Loaded) -> Iterator[tuple[str, int, str]]:
-    """Each doubtful column with a count, and a sentence that has a place for the count."""
+def _second_life(n: Counts) -> bool:
+    return bool(n.get("other_lives", 0) >= max(1, n.get("values", 0) / (2 if "dead" in n else 20)))
+
+
+def _undated_exits(n: Counts) -> dict[str, int]:
+    """The values that may be exits among policies in force, if the column tells the dead from these."""
+    dead, in_force = Counter[str](n["of_the_dead"]), Counter[str](n["of_the_open"])
+    own = sum(
+        count for value, count in dead.items() if 20 * in_force[value] < in_force.total() and in_force[value] < count
+    )
+    if own < max(3, 0.9 * dead.total()):
+        return {}
+    found = {
+        value: count for value, count in in_force.items() if statuses.is_other_exit(value) or statuses.is_death(value)
+    }
+    # Mere codes are in doubt only if no lapse has a date.
+    if not found and not n["lapses"]:
+        found = {value: count for value, count in in_force.most_common()[1:] if not statuses.is_in_force(value)}
+    return found if sum(found.values()) >= 3 else {}
+
+
+def _uncounted_deaths(n: Counts) -> dict[str, int]:
+    """The statuses whose records have a cause of death, where most of the living have none."""
+    living, filled = Counter[str](n["statuses"]), Counter[str](n["with_cause"])
+    found = {s: count for s, count in filled.items() if count >= max(3, 0.9 * living[s]) and not statuses.is_known(s)}
+    return found if 2 * filled.total() < living.total() else {}
+
+
+def _faults(file: Loaded) -> Iterator[tuple[str, int, str, str]]:
+    """Each doubtful column with a count, what is counted, and the cure."""
+    # One date for all is that of the extract or the valuation.
+    spares = {header: n for header, n in file.spares.items() if not n.get("constant")}
     second = f"It may belong to a second life, which is left out. To count both, use a query: {_QUERY}."
-    for header, n in file.spares.items():
-        # One date for all is that of the extract or the valuation.
-        if n.get("constant"):
-            continue
-        if n.get("other_lives", 0) >= max(1, n.get("values", 0) / (2 if "dead" in n else 20)):
-            what = "date of birth" if "dead" in n else "sex"
-            yield header, n["other_lives"], f"has another {what} in {{:,}} records. {second}"
+    joint = any(map(_second_life, spares.values()))
+    for header, n in spares.items():
+        if _second_life(n):
+            yield (
+                header,
+                n["other_lives"],
+                f"has another {'date of birth' if 'dead' in n else 'sex'} in {{:,}} records",
+                second,
+            )
         elif "dead" in n and (dead := _dates_of_the_dead(n)):
-            hint = _as_exit(file, header, n).replace("{", "{{").replace("}", "}}")
-            yield header, dead, f"has an earlier date for {{:,}} of the dead. {hint}"
+            yield (
+                header,
+                dead,
+                "has an earlier date for {:,} of the dead",
+                second if joint else _as_exit(file, header, n),
+            )
         elif "dead" in n and (living := _dates_of_exit(header, n)):
             role = "expiry_date" if 2 * n["dead_filled"] > n["dead"] else "lapse_date"
-            name = mapping(role, header).replace("{", "{{").replace("}", "}}")
-            hint = f"If it ends their cover other than by death, set {name}."
+            cure = f"If it ends their cover other than by death, set {mapping(role, header)}."
             if role in file.columns:
-                hint = f"If it ends their cover, make the earlier date their {role} in a query: {_QUERY}."
-            yield header, living, f"has a date after which {{:,}} policies still count as in force. {hint}"
-    for header, use in file.uses.items():
-        if use == UNUSED and "birth_year" in file.columns and _BIRTH_MONTH(fold(header)):
-            yield header, 0, f"seems to be the month of birth. Make a birth_date of it in a query: {_QUERY}."
+                cure = f"If it ends their cover, make the earlier date their {role} in a query: {_QUERY}."
+            yield (
+                header,
+                living,
+                "has a date after which {:,} policies still count as in force",
+                second if joint else cure,
+            )
+        elif "of_the_open" in n and (exits := _undated_exits(n)):
+            cure = f"Its values there are {listing(exits)}. If it is their status, set {mapping('status', header)}."
+            yield header, sum(exits.values()), "may tell of an exit for {:,} policies that count as in force", cure
+        elif "with_cause" in n and (deaths := _uncounted_deaths(n)):
+            cure = f"Their status is {listing(deaths)}. If that is a death, add it with --death (recipe: death)."
+            yield header, sum(deaths.values()), "has a cause for {:,} records that count as no death", cure
+    endless = "lapse_date" in file.columns and not {"expiry_date", "exit_date"} & file.columns.keys()
+    for header in (header for header, use in file.uses.items() if use == UNUSED):
+        if "birth_year" in file.columns and _BIRTH_MONTH(fold(header)):
+            yield header, 0, "seems to be the month of birth", f"Make a birth_date of it in a query: {_QUERY}."
+        elif endless and _TERM(fold(header)):
+            yield (
+                header,
+                0,
+                "seems to be the term, but no policy expires",
+                f"Make an expiry_date of it in a query: {_QUERY}.",
+            )
 
 
 def unused_columns(files: Sequence[Loaded]) -> Verdict:
-    found: dict[tuple[str, str], list[tuple[str, int]]] = {}
+    found: dict[tuple[str, str, str], list[tuple[str, int]]] = {}
     currencies: Counter[str] = Counter()
     headers: dict[str, None] = {}
     for file in files:
-        for header, records, text in _faults(file):
-            found.setdefault((header, text), []).append((file.delivery.name, records))
+        for header, records, text, cure in _faults(file):
+            found.setdefault((header, text, cure), []).append((file.delivery.name, records))
         for header, n in file.spares.items():
             for code, records in (n.get("currencies") or {}).items():
                 currencies[CURRENCIES.get(code, code)] += records
@@ -116,11 +176,11 @@ def unused_columns(files: Sequence[Loaded]) -> Verdict:
         if file.currency:
             currencies[CURRENCIES.get(file.currency.upper(), file.currency)] += 0
             headers[file.columns["amount"]] = None
-    rows = [{"file": name, "column": header, "records": n} for (header, _), each in found.items() for name, n in each]
+    rows = [{"file": name, "column": header, "records": n} for (header, *_), each in found.items() for name, n in each]
     sentences = [
         f"The unused column '{header}' of {each[0][0]}{f' and {len(each) - 1} more' * (len(each) > 1)} "
-        + text.format(sum(records for _, records in each))
-        for (header, text), each in found.items()
+        f"{text.format(sum(records for _, records in each))}. {cure}"
+        for (header, text, cure), each in found.items()
     ]
     if len(currencies := Counter({code: n for code, n in currencies.items() if code not in ("NA", "NULL")})) > 1:
         listed = ", ".join(f"{code[:12]} ({n:,})" if n else code for code, n in sorted(currencies.items())[:10])

@@ -1,30 +1,17 @@
 """The checks that need only the counts of records by rule and status."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tafelwerk.policies import statuses
 from tafelwerk.policies.options import PolicyOptions
-from tafelwerk.policies.tally import Tally, listing, showable
-from tafelwerk.readers.vocabulary import fold, words
+from tafelwerk.policies.tally import Kind, Tally, listing, showable
+from tafelwerk.readers.vocabulary import fold
 from tafelwerk.results import CheckSpec, Verdict
 
 MOST_REJECTED = 0.01
 #: Where the other files lead one to expect this many deaths, none at all is no accident.
 TELLING_DEATHS = 10
-_DEATH_WORDS = re.compile(r"^tod|tod$|todes|death|dead|^died|deceas|storb|sterbe|^deces|^deced")
-_LAPSE_WORDS = re.compile(
-    "^lapse|^surrend|^cancel|^terminated|^withdrawn|^storn|ruckk|rueckk|^gekun|^gekuen|^kundig|^kuendig|^erlosch|"
-    "^abgang|^abgegang|^beendet|^rachat|^rachet|^resili|^chute|^annul|^sorti"
-)
-_EXPIRY_WORDS = re.compile("^expir|^matur|^ablauf|^abgelauf|^echu|^terme$|^echeance")
-_IN_FORCE_WORDS = re.compile(
-    "^a[ck]ti[fv]|force$|^if$|^alive|^liv|^leb|^vivant|^paid|^pup$|^rpu$|^reduced|^beitrag|^pramie|^praemie|frei$|"
-    "^reduit|^libere|cours$|vigueur$|^laufend|^bestand|kraft$|^defer|payment$|^paying|^anwart|^aufgeschob|bezug$|"
-    "^rent|^retire|^annuit|^disab|^invalid|^waive|^reinstat|^censor|^open$|^current"
-)
-#: "Lapse pending" is no lapse yet.
-_NOT_YET = re.compile("^(not|no|non|nicht|pending|partial|partiel|vorgemerkt|notice)$|^teil")
 
 CHECKS = (
     CheckSpec("rejects", f"At most {MOST_REJECTED:.0%} of the records, and of the deaths, were left out as bad."),
@@ -34,6 +21,8 @@ CHECKS = (
     CheckSpec("deaths_stand", "No later file takes back a death that an earlier one reported."),
     CheckSpec("files_differ", "Files without policy numbers do not seem to hold the same policies."),
     CheckSpec("entries_spread", "Entry dates do not heap on one first day, as they do where observation began."),
+    CheckSpec("statuses_fit_dates", "Policies whose status means in force have no date of lapse in the past."),
+    CheckSpec("amounts_kept", "Policies that have ended keep their amount."),
 )
 
 
@@ -49,18 +38,13 @@ def rejects(records: Tally, bad: Tally) -> Verdict:
     )
 
 
-def _reads_as(pattern: re.Pattern[str], status: str) -> bool:
-    return any(map(pattern.search, words(status))) and not any(map(_NOT_YET.search, words(status)))
-
-
 def lapse_statuses(records: Tally, options: PolicyOptions, *, expiries: bool = False) -> list[str]:
     """The statuses whose word means that the policy has ended early, or with `expiries` at all."""
     meant = {code.lower() for code in options.in_force}
     return sorted(
         status
         for status in records.alive.by("status")
-        if status.lower() not in meant
-        and (_reads_as(_LAPSE_WORDS, status) or (expiries and _reads_as(_EXPIRY_WORDS, status)))
+        if status.lower() not in meant and (statuses.is_other_exit if expiries else statuses.is_lapse)(status)
     )
 
 
@@ -108,7 +92,7 @@ def exits_dated(
     # In total, and then by delivery for what the total hides.
     for name, tally in [("", Tally.of(tallies)), *zip(names, tallies, strict=True)][: 1 if len(names) == 1 else None]:
         counts = {status: n for status, n in _dated(tally, latest).items() if n.undated}
-        in_force = {s for s in counts if _reads_as(_IN_FORCE_WORDS, s) or s.lower() in map(str.lower, options.in_force)}
+        in_force = {s for s in counts if statuses.is_in_force(s) or s.lower() in map(str.lower, options.in_force)}
         exits = lapse_statuses(tally, options, expiries=True)
         if not in_force and (others := [status for status in counts if status not in exits]):
             in_force = {min(others, key=lambda status: (-counts[status].undated, status))}
@@ -138,7 +122,7 @@ def death_codes(records: Tally, options: PolicyOptions) -> Verdict:
         for status, count in records.where(lambda kind: not kind.died and not kind.lost).by("status").items()
         if fold(status) not in meant
         and (
-            any(map(_DEATH_WORDS.search, words(status)))
+            statuses.is_death(status)
             or any(code in fold(status) for code in listed)
             or (status and dead.get(status, 0) >= 9 * count)
         )
@@ -152,7 +136,7 @@ def death_codes(records: Tally, options: PolicyOptions) -> Verdict:
     )
 
 
-def deaths_in_every_file(names: Sequence[str], tallies: Sequence[Tally]) -> Verdict:
+def deaths_in_every_file(names: Sequence[str], tallies: Sequence[Tally], with_claims: bool) -> Verdict:
     with_deaths = Tally.of(tally for tally in tallies if tally.dead.records)
     share = with_deaths.dead.records / max(with_deaths.records, 1)
     lacking = [
@@ -162,7 +146,30 @@ def deaths_in_every_file(names: Sequence[str], tallies: Sequence[Tally]) -> Verd
     ]
     if not lacking:
         return Verdict(True, f"Each file that would expect {TELLING_DEATHS} or more deaths has some.")
+    if with_claims:
+        found = ", ".join(str(file["file"]) for file in lacking)
+        return Verdict(False, f"No claim belongs to a policy of {found}. Add these claims with --claims FILE.", lacking)
     found = "; ".join(f"{file['file']} has the statuses {file['statuses']}" for file in lacking)
     return Verdict(
         False, f"Not every file has deaths: {found}. If one of these means death, add it to `death`.", lacking
+    )
+
+
+def amounts_kept(records: Tally) -> Verdict:
+    """Some systems set the amount to 0 when a policy ends."""
+    groups: dict[tuple[bool, str], list[Kind]] = {}
+    for kind in records.sound.kinds:
+        groups.setdefault((kind.died, kind.status), []).append(kind)
+    zeros = {group: sum(kind.zeros for kind in kinds) for group, kinds in groups.items()}
+    shares = {group: zeros[group] / sum(kind.records for kind in kinds) for group, kinds in groups.items()}
+    usual = min((share for (died, _), share in shares.items() if not died), default=1)
+    ended = [group for group, kinds in groups.items() if all(k.dated == k.records and not k.scheduled for k in kinds)]
+    lost = sum(zeros[group] for group in ended if shares[group] >= 0.25 + 2 * usual)
+    if lost < 3:
+        return Verdict(True, "Policies that have ended keep their amount.")
+    return Verdict(
+        False,
+        f"{lost:,} policies that have ended have the amount 0, unlike those in force, so the figures by amounts are "
+        "wrong. Export the last amount before the exit, or do without: --no-amounts (recipe: amounts = false).",
+        [{"records": lost}],
     )

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tafelwerk.policies.checks import columns, counts
-from tafelwerk.policies.extracts import Extract
+from tafelwerk.policies import statuses
+from tafelwerk.policies.checks import columns, counts, events
+from tafelwerk.policies.extracts import STATE_IT, Extract
 from tafelwerk.policies.parts import Part
 from tafelwerk.policies.tally import Tally
+from tafelwerk.policies.timeline import QUARTER
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.results import Verdict
 
@@ -31,7 +33,8 @@ def deaths_stand(workspace: Workspace, files: Sequence[Part], standing: Sequence
     return Verdict(
         False,
         f"Later files take back the deaths of {undone:,} policies. That is right if these were reported in error. "
-        "If a later file has another word for death, add it with --death (recipe: death).",
+        "If a later file has another word for death, add it with --death (recipe: death). If the files are out of "
+        f"order, state their days with {STATE_IT}.",
     )
 
 
@@ -54,20 +57,43 @@ def lapses_ahead(workspace: Workspace, extracts: Sequence[Extract], tallies: Seq
     """The deliveries in which policies that have lapsed are dated to leave years later, as at the contract's end."""
     faults = []
     for each, tally in zip(extracts, tallies, strict=True):
-        statuses = counts.lapse_statuses(tally, workspace.options)
-        lapsed = tally.sound.where(lambda kind, some=statuses: kind.status in some and not kind.scheduled)  # type: ignore[misc]
+        codes = counts.lapse_statuses(tally, workspace.options)
+        lapsed = tally.sound.where(lambda kind, some=codes: kind.status in some and not kind.scheduled)  # type: ignore[misc]
         day = max(each.day or datetime.date.min, workspace.options.period[1]) + datetime.timedelta(731)
         if any(kind.last_exit > day.toordinal() for kind in lapsed.kinds):
-            query = workspace.sql("checks.exits_after", records=each.file.part.relation, statuses=statuses, day=day)
+            query = workspace.sql("checks.exits_after", records=each.file.part.relation, statuses=codes, day=day)
             [(late,)] = each.file.part.query(workspace, query)
             if late >= max(3, lapsed.records / 10):
                 hint = columns.other_lapse_date(each.file) or "Name the day of the lapse with --map lapse_date=COLUMN."
                 found = (
-                    f"In {each.name}, {late:,} policies with the status '{statuses[0]}' leave years after the last "
+                    f"In {each.name}, {late:,} policies with the status '{codes[0]}' leave years after the last "
                     f"event, so {' or '.join(map(repr, each.file.exit_columns))} may be the contract's end. {hint}"
                 )
                 faults.append({"file": each.name, "events": late, "found": found})
     return faults
+
+
+def statuses_fit_dates(workspace: Workspace, extracts: Sequence[Extract], tallies: Sequence[Tally]) -> Verdict:
+    """A reinstated policy may keep the date of its lapse. "Alive" fits a lapse, unless lapses have their own status."""
+    job, faults = workspace.options, []
+    for each, tally in zip(extracts, tallies, strict=True):
+        header, lapses = each.file.columns.get("lapse_date"), counts.lapse_statuses(tally, job)
+        codes = [
+            s for s in tally.alive.by("status") if statuses.is_in_force(s) or s.lower() in map(str.lower, job.in_force)
+        ]
+        in_force = [kind for kind in tally.sound.alive.kinds if kind.status in codes]
+        left, least = (
+            sum(kind.dated for kind in in_force if not kind.scheduled),
+            max(3, Tally(tuple(in_force)).records / 100),
+        )
+        if header and lapses and each.day and left >= least and not each.superseded:
+            day = each.day - datetime.timedelta(QUARTER)
+            query = workspace.sql("checks.exits_after", records=each.file.part.relation, statuses=codes, day=day)
+            if (left := left - each.file.part.query(workspace, query)[0][0]) >= least:
+                found = f"In {each.name}, {left:,} policies have a status in force, and yet leave on a past '{header}'."
+                faults.append({"file": each.name, "records": left, "found": found})
+    cure = "If they were reinstated, keep that date for lapses alone, in a query: --prepare FILE.sql (recipe: prepare)."
+    return events.verdict(faults, "No policy in force has a date of lapse in the past.", cure)
 
 
 def files_differ(workspace: Workspace, files: Sequence[Part], records: int) -> Verdict:

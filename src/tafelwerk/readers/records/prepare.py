@@ -13,10 +13,13 @@ import duckdb
 
 from tafelwerk.db import Connection, connect, ident, sql
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.readers.cells import numbers
 from tafelwerk.readers.files.grid import PADDING
+from tafelwerk.readers.options import setting
 from tafelwerk.readers.records.raw import RecordFile
 
 TABLE = "delivery"
+_NUMERIC = re.compile("DOUBLE|FLOAT|REAL|DEC|NUMERIC|INT(EGER|[0-9]*)$|.+INT$").match
 _GENERATORS = ("range", "generate_series", "unnest")
 #: What tells the time or the machine, though DuckDB does not call it volatile.
 _VARYING = re.compile(
@@ -59,8 +62,11 @@ def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
         yield from _nodes(branch)
 
 
-def _parse(connection: Connection, query: Query) -> set[str]:
-    """The columns that the query names. Refuses all but one SELECT whose result depends on the table alone."""
+def _parse(connection: Connection, query: Query) -> tuple[set[str], set[str]]:
+    """The columns that the query names, and those that it casts to numbers.
+
+    Refuses all but one SELECT whose result depends on the table alone.
+    """
     [(text, varying)] = connection.execute(sql("read/prepare.parsed"), [query.text]).fetchall()
     tree = json.loads(text)
     if tree["error"] and tree["error_type"] == "parser":
@@ -93,7 +99,23 @@ def _parse(connection: Connection, query: Query) -> set[str]:
             f"{query.name} uses {min(unsteady)}, so a release could not be rebuilt with the same result. "
             "Write a fixed value in its place."
         )
-    return columns
+    casts = [node for node in nodes if node.get("class") == "CAST" and node["child"]["type"] == "COLUMN_REF"]
+    numeric = [node["child"] for node in casts if _NUMERIC(node["type_expr"]["type_name"].upper())]
+    return columns, {node["column_names"][-1].lower() for node in numeric}
+
+
+def _refuse_thousands(query: Query, raw: RecordFile, cast: set[str], decimal: str | None) -> None:
+    """SQL reads 85.000 as 85, whatever the file means by it."""
+    for header in (each for each in raw.headers if each.lower() in cast and each not in raw.types):
+        texts = raw.sample.get(header, ())
+        found = numbers.examine(texts)
+        mark = raw.decimal or decimal or numbers.decimal_mark(found, set(), commas_delimit=False)
+        if mark != "." and (odd := next((text for text in texts if re.search("[0-9][.][0-9]{3}", text)), None)):
+            raise TafelwerkError(
+                f"{query.name} casts {ident(header)} to a number, and SQL takes the point in '{odd}' for a decimal "
+                f"point. If it stands between thousands, write "
+                f"replace(replace({ident(header)}, '.', ''), ',', '.')::DOUBLE. If not, set {setting('decimal', '.')}."
+            )
 
 
 def _without_semicolon(text: str) -> str:
@@ -108,14 +130,15 @@ def confine(connection: Connection, *paths: Path) -> None:
     connection.execute(sql("read/prepare.confined", paths=[str(path) for path in paths]))
 
 
-def run(query: Query, raw: RecordFile, name: str, scratch: Path) -> Prepared:
+def run(query: Query, raw: RecordFile, name: str, scratch: Path, decimal: str | None) -> Prepared:
     """Write the query's result as Parquet. It runs on a connection of its own."""
     scratch.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(dir=scratch)).resolve()
     given, result = folder / "delivery.parquet", folder / "prepared.parquet"
     cells = {header: raw.local(header) if header in raw.types else None for header in raw.headers}
     with contextlib.closing(connect(spill=folder / "spill")) as connection:
-        columns = _parse(connection, query)
+        columns, cast = _parse(connection, query)
+        _refuse_thousands(query, raw, cast, decimal)
         values = {"cells": cells, "relation": raw.relation, "padding": PADDING.replace("\0", ""), "path": given}
         [(rows_in,)] = connection.execute(sql("read/prepare.copied", **values)).fetchall()
         connection.execute(sql("read/prepare.view", path=given, table=TABLE))

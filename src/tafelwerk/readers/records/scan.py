@@ -157,7 +157,7 @@ def scan_records(
     try:
         if known.query:
             with _errors(file, raw):
-                prepared = prepare.run(known.query, raw, name, scratch)
+                prepared = prepare.run(known.query, raw, name, scratch, options.decimal)
             file.note(f"The records are the result of {known.query.name}.")
             # The query's result has no lines or sheets. Numbers that it passes on as text keep their decimal mark.
             passed_on = {"decimal": raw.decimal, "counts_from_1904": raw.counts_from_1904, "delimiter": raw.delimiter}
