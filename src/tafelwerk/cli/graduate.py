@@ -148,6 +148,8 @@ def graduate(
     age_axis: reading.AgeAxis = None,
     first_policy_year: reading.FirstPolicyYear = None,
     age_width: reading.AgeWidth = None,
+    age_label: reading.AgeLabel = None,
+    year_axis: reading.YearAxis = None,
     exposure_file: Annotated[
         Path | None, typer.Argument(help="The exposure by age and year, if the first file holds only the deaths.")
     ] = None,
@@ -169,6 +171,8 @@ def graduate(
         age_axis=age_axis,
         first_policy_year=first_policy_year,
         age_width=age_width,
+        age_label=age_label,
+        year_axis=year_axis,
     )
     import polars as pl
 
@@ -188,7 +192,10 @@ def graduate(
         standard = _load(reference, {"kind": "period", location: reference})[0]
         bases = {table.meta["age_basis"] for table in (experience, standard) if "age_basis" in table.meta}
         if len(bases) > 1:
-            raise TafelwerkError(f"{file} and {reference} count ages differently. Use one age basis.")
+            raise TafelwerkError(
+                f"{file} and {reference} count ages differently. Give --age-basis {standard.meta['age_basis']} to "
+                f"`tafelwerk expose`, or choose a reference by {experience.meta['age_basis']}."
+            )
     frames = []
     for each in experience.sexes:
         own = experience.where(sex=each)

@@ -28,6 +28,7 @@ def read(
     age_axis: reading.AgeAxis = None,
     first_policy_year: reading.FirstPolicyYear = None,
     age_width: reading.AgeWidth = None,
+    age_label: reading.AgeLabel = None,
     year_axis: reading.YearAxis = None,
     exposure: Annotated[
         str | None, typer.Option(metavar="initial|central", help="Which exposure the file holds, if it does not say.")
@@ -50,6 +51,7 @@ def read(
         age_axis=age_axis,
         first_policy_year=first_policy_year,
         age_width=age_width,
+        age_label=age_label,
         year_axis=year_axis,
         exposure=exposure,
     )

@@ -18,6 +18,8 @@ class Doubt(NamedTuple):
     certain: bool = False
     #: The units in which the rates would be ordinary, the likeliest first.
     units: tuple[str, ...] = ()
+    #: The figures may be counts, of which no unit makes rates.
+    counts: bool = False
 
 
 def usual(ages: Integers) -> Floats:
@@ -45,6 +47,12 @@ def _units(ages: Integers, rates: Floats) -> tuple[str, ...]:
     return tuple(unit for unit in sorted(misses, key=misses.__getitem__) if misses[unit] < min(best + 0.5, 2.5))
 
 
+def dwindles(ages: Integers, figures: Floats) -> bool:
+    """Whether figures by rising age fall far from a peak among adults, as counts do when few are left."""
+    adult = figures[(ages >= 20) & (ages <= 100)]
+    return adult.size >= 6 and bool(adult[-2:].max() < 0.7 * np.sort(adult)[-3])
+
+
 def _level(ages: Integers, rates: Floats, is_q: bool) -> Doubt | None:
     young = ages < 90
     high = young & (rates > np.minimum(_ceiling(ages), 1 if is_q else np.inf))
@@ -52,18 +60,29 @@ def _level(ages: Integers, rates: Floats, is_q: bool) -> Doubt | None:
         high |= is_q & (rates > 1)
         adult = (ages >= 20) & (rates > 0)
         rises = adult.sum() < 5 or _slope(ages[adult], rates[adult])[0] > 0.02
-        units = _units(ages, rates) if rises else ()
+        falls = rates.max() > 10 and dwindles(ages, rates)
+        units = _units(ages, rates) if rises and not falls else ()
+        counts = bool(falls or (rates.max() > 10 and (rates % 1 == 0).all()))
         beyond = (rates > 1) & (ages < 80)
-        certain = (is_q and (rates > 1).any()) or (bool(units) and beyond.sum() >= 3)
+        certain = (is_q and (rates > 1).any()) or (bool(units or counts) and beyond.sum() >= 3)
         at = np.flatnonzero(high)[high.sum() // 2]
-        return Doubt(int(ages[at]), f"a rate of {rates[at]:.3g} is beyond human mortality", bool(certain), units)
-    # A single cause may be rare in old age, but it is not a hundredth of all deaths at every age alike.
+        text = f"a rate of {rates[at]:.3g} is beyond human mortality"
+        return Doubt(int(ages[at]), text, bool(certain), units, counts)
+    if is_q and (oldest := rates[(ages >= 85) & (ages < 97)]).size >= 3 and oldest.min() > 0.75:
+        return Doubt(int(ages[ages >= 85][0]), f"a rate of {oldest[0]:.3g} is beyond human mortality")
+    # A single cause may be rare, but it is not a hundredth of all deaths at every age alike.
     seen = (ages >= 15) & young & (rates > 0)
-    if seen.sum() >= 10 and np.quantile(rates[seen] / usual(ages[seen]), 0.9) < 0.025:
+    if seen.sum() >= 10 and np.quantile(rates[seen] / usual(ages[seen]), 0.9) < 0.025 and not _is_a_cause(ages, rates):
         at = np.flatnonzero(seen)[seen.sum() // 2]
         text = f"a rate of {rates[at]:.3g} is far below human mortality, as if a unit had been applied twice"
         return Doubt(int(ages[at]), text)
     return None
+
+
+def _is_a_cause(ages: Integers, rates: Floats) -> bool:
+    """Whether low rates are no whole mortality in another unit: they pass 1 %, or rise faster than it does."""
+    old = (ages >= 50) & (ages <= 95) & (rates > 0)
+    return bool(rates.max() > 0.0101 or (old.sum() >= 15 and _slope(ages[old], rates[old])[0] > 0.14))
 
 
 def _course(ages: Integers, rates: Floats) -> Doubt | None:
@@ -71,9 +90,9 @@ def _course(ages: Integers, rates: Floats) -> Doubt | None:
     if old.sum() < 15:
         return None
     slope, error = _slope(ages[old], rates[old])
-    # A minor cause, such as accidents, may well fall with age.
+    # A minor cause may well fall with age, as accidents do, or rise as steeply as dementia.
     major = np.max(rates[old] / usual(ages[old])) > 0.5
-    if (major and slope + 3 * error < 0.005) or slope - 3 * error > 0.2:
+    if (major and slope + 3 * error < 0.005) or slope - 3 * error > (0.2 if major else 0.3):
         text = f"the rates change by {np.expm1(slope):+.0%} a year from here on, where mortality rises by about 10 %"
         return Doubt(int(ages[old][0]), text)
     return None
@@ -85,7 +104,9 @@ def _break(ages: Integers, rates: Floats) -> Doubt | None:
     x, logs = ages[adult], np.log(np.maximum(rates[adult], 1e-12))
     if x.size < 10 or (np.diff(x) != 1).any() or np.quantile(np.abs(np.diff(logs, 2)), 0.75) > 0.03:
         return None
-    if (jumps := np.flatnonzero(np.abs(np.diff(logs)) > np.log(5))).size:
+    # A rare cause starts from rates that are rounded to 0.
+    visible = np.maximum(logs[:-1], logs[1:]) > np.log(2e-5)
+    if (jumps := np.flatnonzero(visible & (np.abs(np.diff(logs)) > np.log(5)))).size:
         before, after = rates[adult][jumps[0] : jumps[0] + 2]
         return Doubt(int(x[jumps[0] + 1]), f"the rate jumps from {before:.3g} to {after:.3g}")
     return None
@@ -107,13 +128,14 @@ def doubt(
     closed = np.flatnonzero(rates == 1) if is_q and not (rates > 1).any() else np.array([], dtype=np.int64)
     end = int(closed[0]) if closed.size and graduated and (rates[closed[0] :] % 1 == 0).all() else ages.size
     if not end:
-        return None
+        # A select year or a generation may hold no more than the closing ages.
+        return Doubt(int(ages[0]), "q is 1 from the first age on") if ages.size > 1 and ages[0] < 98 else None
     x, q = ages[:end], rates[:end]
     if found := _level(x, q, is_q) or (_course(x, q) if whole else None) or (_break(x, q) if graduated else None):
         return found
     if end < ages.size and whole and (alive := ends_early(x, q)):
         text = f"q = 1 ends the table while {alive:.0%} of those aged {max(min(60, x[-1]), x[0])} still live"
-        return Doubt(int(ages[end]), f"{text}. Extend it with a tail first")
+        return Doubt(int(ages[end]), f"{text}. Extend it with a tail first, or give `close` an `open_group`")
     return None
 
 

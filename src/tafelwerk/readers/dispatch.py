@@ -20,8 +20,9 @@ from tafelwerk.readers.publishers import eurostat, genesis, offices, soa, xtbml
 from tafelwerk.readers.records.raw import damaged, holds_records, record_sheets
 from tafelwerk.readers.tables.blocks import KEYS, Block, Column
 from tafelwerk.readers.tables.body import IrregularError, read_block
+from tafelwerk.readers.tables.headers import mended
 from tafelwerk.readers.tables.roles import name_columns
-from tafelwerk.readers.vocabulary import SEX_WORDS, fold, measure_in, role_of
+from tafelwerk.readers.vocabulary import RECORD_WORDS, SEX_WORDS, fold, measure_in, role_of
 
 
 def read_blocks(file: File, kind: str | None) -> list[Block] | None:
@@ -38,12 +39,19 @@ def read_blocks(file: File, kind: str | None) -> list[Block] | None:
         return [eurostat.read_eurostat(grids.text_grid(file, "\t"), file)]
     if genesis.is_genesis(head):
         return [genesis.read_genesis(grids.text_grid(file, genesis.delimiter(head, file)), file)]
-    if kind != "values" and holds_records(head, file):
+    if kind != "values" and holds_records(head, file) and not _by_year_of_birth(head, file):
         return None
     if not (xtbml.is_export(head) or eurostat.is_sdmx(head)) and (large := large_grid(file, head)):
         with contextlib.suppress(IrregularError):
             return _blocks(large, file, kind)
     return _blocks(grids.text_grid(file, head.delimiter), file, kind)
+
+
+def _by_year_of_birth(head: Grid, file: File) -> bool:
+    """Whether all that speaks for policy records is a `Birth` that stands above `Year`."""
+    whole, joined = mended(head, file)
+    roles = {RECORD_WORDS.get(fold(text_of(cell))) for _, cells in whole.rows for cell in cells} if joined else set()
+    return "birth_year" in map(role_of, joined) and not roles & {"birth_date", "entry_date", "exit_date", "policy_id"}
 
 
 def _blocks(grid: Grid, file: File, kind: str | None) -> list[Block]:
@@ -107,6 +115,7 @@ def _workbook(file: File, kind: str | None) -> list[Block] | None:
     workbook = Workbook(file)
     sheets = workbook.sheets if file.options.sheet is None else workbook.named(file.options.sheet)
     with_records = record_sheets(workbook) if kind != "values" else []
+    with_records = [name for name in with_records if not _by_year_of_birth(workbook.grid(name, grids.HEAD_ROWS), file)]
     if len(sheets) > 1:
         heads = [head for sheet in sheets if (head := workbook.grid(sheet, grids.HEAD_ROWS)).rows]
         tables = [head.sheet for head in heads if head.sheet not in with_records and _has_table(head, file)]

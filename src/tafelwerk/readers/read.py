@@ -15,7 +15,7 @@ from tafelwerk.readers.reading import Reading
 from tafelwerk.readers.records import statistical
 from tafelwerk.readers.records.frame import read_records, read_statistical
 from tafelwerk.readers.table_options import for_tables
-from tafelwerk.readers.tables import axes, figures, groups, series, titles
+from tafelwerk.readers.tables import axes, cures, figures, groups, series, titles
 from tafelwerk.readers.tables.blocks import KEYS, SERIES, UNNAMED, Block, no_ages
 from tafelwerk.readers.tables.tidy import LINE, OLD_TERRITORY, tidy
 from tafelwerk.readers.vocabulary import fold
@@ -73,7 +73,8 @@ def read(
     frame = _joined([_meant(block, file, kind) for block in blocks], file)
     meta = {key: value for block in blocks for key, value in block.meta.items() if key != "kind"}
     if kind != "values":
-        frame = groups.with_widths(frame, file, kind)
+        header = next((c.header for c in blocks[0].columns if c.name in ("age", "entry_age") and c.called), "age")
+        frame = groups.with_widths(frame, file, kind, header)
     kind = kind or _kind(frame, blocks[0], file)
     frame = _with_sex(frame, file, kind)
     if "exposure" in frame.columns and (stated := _exposure_type(frame, blocks, file, kind)):
@@ -145,8 +146,7 @@ def _as_rates(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
     if not block.official and frame[UNNAMED].is_between(0, 1).all():
         file.note(f"The file does not name its figures; read as q. For central rates, set {mapping('m', UNNAMED)}.")
         return frame.rename({UNNAMED: "q"})
-    likely = "deaths" if (frame[UNNAMED] > 10).any() else "m"
-    file.note(f"The file does not name its figures. Say what they are, such as {mapping(likely, UNNAMED)}.")
+    file.note(f"The file does not name its figures. {cures.for_unnamed(frame)}")
     return frame
 
 
@@ -160,12 +160,12 @@ def _kind(frame: pl.DataFrame, block: Block, file: File) -> str:
         return kind
     headers = ", ".join(dict.fromkeys(column.header for column in block.columns))[:500]
     if not {"age", "birth_year"} & columns:
-        if not any(column.name in KEYS or fold(column.header).endswith("age") for column in block.columns):
+        by_duration = "policy_year" in columns and bool({"q", "m", "deaths"} & columns)
+        if by_duration or not any(c.name in KEYS or fold(c.header).endswith("age") for c in block.columns):
             raise no_ages(
                 block.grid.place,
-                f"Its columns are: {headers}. If one holds ages, name it with {mapping('age')}; for policy records, "
-                "name birth_date and entry_date that way. "
-                f"To read it as it is, set {setting('kind', 'values')}.",
+                f"Its columns are: {headers}. {cures.for_ages(block)} For policy records, name birth_date and "
+                f"entry_date that way. To read it as it is, set {setting('kind', 'values')}.",
             )
         file.note("The file holds no mortality data by age.")
     elif UNNAMED not in columns:
@@ -195,17 +195,11 @@ def _require(frame: pl.DataFrame, kind: str, block: Block, file: File) -> None:
         missing.append(" or ".join(SERIES))
     if missing:
         found = [name for name in frame.columns if name != LINE and (name != "sex" or frame["sex"].n_unique() > 1)]
-        example = mapping(missing[0].split()[0], UNNAMED if UNNAMED in found else "COLUMN")
-        cure = f"Name the right one with {example}"
-        if missing[0] == "birth_year" and "year" in found:
-            cure = f"If its years are years of birth, set {setting('year_axis', 'birth')}; else the kind is population"
-        elif UNNAMED in found and (len(missing) > 1 or kind == "population"):
-            cure = f"Say which of them '{UNNAMED}' holds, as in {mapping(missing[0].split()[0], UNNAMED)}"
-        elif "F" in found and missing == ["q"]:
-            cure = f"It holds a trend, so set {setting('kind', 'trend')}"
+        fits = next((other for other, needed in _SIGNATURES if needed <= set(frame.columns)), None)
+        cure = cures.for_missing(missing, frame, kind, fits, block)
         raise TafelwerkError(
             f"{block.grid.place} has no column for {' and '.join(missing)}, which a table of kind {kind} needs. "
-            f"Its columns are: {', '.join(found)[:1000]}. {cure}."
+            f"Its columns are: {', '.join(found)[:1000]}. {cure}"
         )
 
 

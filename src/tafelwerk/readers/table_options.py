@@ -24,7 +24,12 @@ class TableOptions(ReadOptions):
         default=None,
         ge=1,
         le=50,
-        description="How many ages a row holds, counted from the one that it names. Default: what the ages show.",
+        description="How many ages a row holds. Default: what the ages show.",
+    )
+    age_label: Literal["first", "middle", "last", "next"] | None = Field(
+        default=None,
+        description="Which age names each group: its first, middle or last, or the first of the next group. "
+        "Default: what the header and the ages show.",
     )
     exposure: Literal["central", "initial"] | None = Field(default=None, description="Which exposure the file holds.")
 

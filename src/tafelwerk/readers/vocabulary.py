@@ -15,6 +15,27 @@ _DURATIONS = (
     "duration, dur, policy duration, curtate duration, Dauer, Bestandsdauer, abgelaufene Dauer, durée, ancienneté"
 )
 
+_ATTAINED = "attained age, age attained, current age, erreichtes Alter, aktuelles Alter, âge atteint, âge actuel"
+#: Each way of saying "age at", with each word for the start of a policy.
+_AT_ENTRY = ", ".join(
+    form.format(start)
+    for forms, starts in (
+        ("{} age, age at {}, age on {}", "entry issue selection inception commencement purchase"),
+        (
+            "{}alter, {}salter, Alter bei {}, Alter beim {}, Alter zu {}, Alter {}",
+            "Eintritt Beitritt Beginn Abschluss Aufnahme Zugang Einstieg Versicherungsbeginn Vertragsbeginn "
+            "Vertragsabschluss",
+        ),
+        ("âge à l'{}, âge à la {}, âge d'{}, âge de {}, âge {}", "entrée adhésion souscription affiliation émission"),
+    )
+    for form in forms.split(", ")
+    for start in starts.split()
+)
+_FIRST_AGE = (
+    "age from, from age, lower age, Alter von, von Alter, Alter ab, ab Alter, untere Altersgrenze, âge de, "
+    "âge à partir de, âge inférieur"
+)
+
 RECORD_ROLES = {
     "policy_id": "id, policy, policy number, policy no, policy num, pol num, pol no, pol id, contract id, "
     "contract number, Police, Polizze, Policennummer, Policennr, Police Nr, Polizzennummer, Vertrag, Vertragsnummer, "
@@ -53,19 +74,21 @@ RECORD_ROLES = {
 
 TABLE_ROLES = {
     "sex": _SEX,
-    "age": "ages, attained age, age x, age group, completed age, age in years, Alter, Alter x, Altersjahr, "
-    "Altersjahre, Lebensalter, vollendetes Alter, Alter in Jahren, erreichtes Alter, âge atteint, âge révolu, "
+    "age": "ages, age x, age group, completed age, age in years, Alter, Alter x, Altersjahr, "
+    "Altersjahre, Lebensalter, vollendetes Alter, Alter in Jahren, âge révolu, "
     "single year ages, five year age groups, ten year age groups, age groups, age band, age interval, age class, "
-    "Altersgruppe, Altersgruppen, Altersklasse, groupe d'âge, groupe d'âges, tranche d'âge, classe d'âge, age from, "
-    "Alter von",
-    "last_age": "age to, Alter bis",
+    "Altersgruppe, Altersgruppen, Altersklasse, groupe d'âge, groupe d'âges, tranche d'âge, classe d'âge, "
+    f"{_ATTAINED}, {_FIRST_AGE}",
+    "last_age": "age to, to age, age up to, up to age, upper age, Alter bis, bis Alter, Alter bis einschließlich, "
+    "Alter bis unter, obere Altersgrenze, âge à, âge jusqu'à, jusqu'à l'âge, âge supérieur",
     "age_width": "",
-    "entry_age": RECORD_ROLES["entry_age"] + ", select age, age at selection",
+    "entry_age": f"select age, {_AT_ENTRY}",
     "year": "calendar year, Jahr, Kalenderjahr, Beobachtungsjahr, Berichtsjahr, Stichtag, année, année civile, "
     "observation year",
     "birth_year": "year of birth, yob, cohort, Geburtsjahr, Jahrgang, Geburtsjahrgang, Kohorte, année de naissance, "
-    "génération",
-    "policy_year": f"Versicherungsjahr, Vertragsjahr, année d'assurance, {_DURATIONS}",
+    "génération, birth cohort, cohorte",
+    "policy_year": "contract year, select year, Versicherungsjahr, Vertragsjahr, Selektionsjahr, année d'assurance, "
+    f"année de contrat, année de police, {_DURATIONS}",
     "exposure": "exposures, exposure to risk, exposed to risk, central exposure, person years, life years, ec, Ext, "
     "Bestand, Exposition, Risikojahre, Verweildauer, Personenjahre, Lebende unter Risiko, exposition au risque, "
     "policies exposed, lives exposed, exposure count, exposure by count",
@@ -100,7 +123,8 @@ MISSING = frozenset({"", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u201
 WITHHELD = frozenset({"not applicable", "not available", "suppressed", "unreliable"})
 
 _OF_WHOM = (
-    r"(?![\d.,' ]?\d)(?: (?:survivants|habitants|personnes|einwohner|lebende|personen|lives|persons|population))?"
+    r"(?![\d.,' ]?\d)"
+    r"(?: (?:survivants|habitants|personnes|einwohner|lebende|personen|lives|persons|population|inhabitants))?"
 )
 _UNITS = {
     "per_100000": rf"(?:per|je|pro|pour|[*x])[ _]?100[ .,'\xa0\u202f]?000{_OF_WHOM}|100[ .,]?000[ _*x\u00b7]*(?=q)",
@@ -109,6 +133,10 @@ _UNITS = {
     rf"|(?:per|je|pro|pour|[*x])[ _]?1[ .,']?000{_OF_WHOM}|(?<![\d.])1[ .,]?000[ _*x\u00b7]*(?=q)",
     "per_cent": r"%|per[ _-]?cent(?![a-z])|prozent|pour[ _-]?cent|(?:per|je|pro|pour)[ _]?100(?![\d.,' ]?\d)",
 }
+_COHORTS = re.compile(
+    r"(?i)geb(?:urts|\.)[ -]?jahr|jahrg[aä]|kohorte|geboren im|cohort|g[eé]n[eé]ration|of birth|birth[ _-]?year|\byob\b"
+    r"|born in|ann[eé]es? (?:de )?naissance|\bnée?s en|^\W*(?:birth|born|geburt|naissance)\W*$"
+)
 _UMLAUTS = (
     str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"}),
     # An umlaut that an earlier program has replaced by a question mark or U+FFFD.
@@ -190,6 +218,33 @@ def role_of(header: str) -> str | None:
 
 def is_duration(header: str) -> bool:
     return fold(header) in _spellings(_DURATIONS)
+
+
+def is_first_age(header: str) -> bool:
+    return fold(header) in _spellings(_FIRST_AGE)
+
+
+def age_axis_in(text: str) -> str | None:
+    """Whether a header or title speaks of `entry` or of `attained` ages, if of one of them alone."""
+    found = words(text)
+    # "Issue ages 20-65" says who was insured, and not how the table is laid out.
+    phrases = {
+        "".join(found[i:end]).removesuffix("s")
+        for i in range(len(found))
+        for end in range(i + 1, min(i + 5, len(found)) + 1)
+        if not any(word.isdigit() and len(word) < 4 for word in found[end : end + 2])
+    }
+    axes = [
+        axis
+        for axis, listed in (("entry", TABLE_ROLES["entry_age"]), ("attained", f"erreichtem Alter, {_ATTAINED}"))
+        if phrases.intersection(_spellings(listed))
+    ]
+    return axes[0] if len(axes) == 1 else None
+
+
+def speaks_of_cohorts(text: str) -> bool:
+    """A life expectancy at birth does not."""
+    return bool(_COHORTS.search(unicodedata.normalize("NFC", text)))
 
 
 def measure_in(text: str) -> str | None:

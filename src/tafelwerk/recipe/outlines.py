@@ -40,9 +40,12 @@ _CONVERSIONS = {
 def refuse_unlike_bases(bases: Mapping[str, str]) -> None:
     if len(set(bases.values())) > 1:
         found = ", ".join(f"'{name}' by {basis}" for name, basis in bases.items())
+        first, own = next(iter(bases.items()))
+        other = next(basis for basis in bases.values() if basis != own)
         raise TafelwerkError(
-            f"its inputs count ages differently: {found}. Half a year of age is about 5 % of q, so bring them to one "
-            "`age_basis`."
+            f"its inputs count ages differently: {found}. Half a year of age is about 5 % of q. If '{first}' comes "
+            f'from policy records, set age_basis = "{other}" in their section [sources.NAME], and they are counted '
+            "that way. On a source of tables the key converts nothing, so choose tables that have one basis."
         )
 
 

@@ -6,6 +6,7 @@ import polars as pl
 
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.readers.options import setting
 from tafelwerk.readers.tables.axes import FROM_ZERO
 from tafelwerk.recipe.outcome import Check, Outcome, check_table, gaps
 from tafelwerk.recipe.sources import Source, TableSource
@@ -28,6 +29,8 @@ def _refuse_repeats(frame: pl.DataFrame, keys: Sequence[str]) -> None:
         cure = 'Remove one, name a column that tells them apart in `keys`, or set combine = "latest"'
     elif first.get("policy_year") != second.get("policy_year"):
         cure = 'It is a select table, so set kind = "select"'
+    elif first.get("birth_year") != second.get("birth_year") and "q" in first:
+        cure = 'It is a generation table, so set kind = "generation"'
     elif first.get("year") != second.get("year"):
         cure = "Choose one year with `where.year`"
     else:
@@ -44,10 +47,16 @@ def _refuse_gaps(table: Table, source: Source, deliveries: Sequence[Delivery]) -
         # `tafelwerk expose`, which alone writes `days`, leaves out the cells without exposure.
         if source.parameters["missing_ages"] == "unobserved" or "days" in table.frame.columns:
             return
+        steps = table.frame["age"].unique().sort().diff().drop_nulls()
+        spaced = "age_width" not in table.frame.columns and len(steps) > 1 and (steps > 1).all()
         ages = pl.int_ranges("age", pl.col("age") + pl.col("age_width").fill_null(1))
         held = table.frame.with_columns(age=ages).explode("age") if "age_width" in table.frame.columns else table.frame
         table = Table("values", held.select("sex", "age").unique(), ("sex", "age"))
         cure = 'Add it, or set missing_ages = "unobserved" if nobody was observed there.'
+        if spaced:
+            labels = ("middle", "first") if table.ages[0] % 5 in (2, 3) else ("first", "middle")
+            groups = "; ".join(f"if its {label} age names it, set {setting('age_label', label)}" for label in labels)
+            cure = f"A row may hold a group of ages: {groups}. If rows hold single ages: {cure}"
     elif not KINDS[table.kind].gapless:
         return
     if missing := gaps(table):

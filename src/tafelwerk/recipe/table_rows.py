@@ -13,6 +13,7 @@ from tafelwerk.readers.vocabulary import RECORD_WORDS, fold
 from tafelwerk.recipe.sources import TableSource
 from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, Table
 from tafelwerk.toolkit.classes import BLANK
+from tafelwerk.toolkit.experience import refuse_swapped
 from tafelwerk.toolkit.groups import OPEN_GROUP
 from tafelwerk.toolkit.plausibility import JUDGED_KINDS, plausible, refuse_impossible
 from tafelwerk.toolkit.rows import matching
@@ -65,7 +66,7 @@ def _faults(
     if "age" in keys:
         yield "age", ~frame["age"].is_between(0, OLDEST_AGE), f"is not an age from 0 to {OLDEST_AGE}. Correct it"
     if "q" in frame.columns:
-        yield "q", ~frame["q"].is_between(0, 1), "is not a probability. If the rates are per mille, set `unit`"
+        yield "q", ~frame["q"].is_between(0, 1), "is not a probability. Correct it, or set `unit` if all have one"
     if kind in ("experience", "crude"):
         deaths, exposure = frame["deaths"], frame["exposure"]
         ages = frame.select(exposure=pl.col("exposure").sum().over("sex", "age"), rows=pl.len().over("sex", "age"))
@@ -211,6 +212,8 @@ def read_rows(delivery: Delivery, spec: TableSource, exposure: str | None = None
             frame = frame if frame["open_age"].any() else frame.drop("open_age")
         if frame.is_empty():
             raise TafelwerkError("it has no rows of data.")
+        if spec.kind in ("experience", "crude", "population"):
+            refuse_swapped(frame, "Name each with `columns` (--map)")
         refuse_impossible(spec.kind, frame.drop(LINE), keys)
 
     for column, broken, complaint in _faults(frame, spec.kind, keys, meta):

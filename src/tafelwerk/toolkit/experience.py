@@ -17,6 +17,20 @@ from tafelwerk.toolkit.rows import matching
 
 #: A range of policy years that reaches this far means all later ones.
 _OPEN_END = 100
+_FEW_DEATHS = 20
+
+
+def refuse_swapped(frame: pl.DataFrame, cure: str) -> None:
+    """No lives die at a rate above 2, though a handful may by chance."""
+    if not {"deaths", "exposure"} <= set(frame.columns):
+        return
+    both = frame.filter(pl.col("exposure") > 0, pl.col("deaths").is_finite())
+    deaths, exposure = float(both["deaths"].sum()), float(both["exposure"].sum())
+    if deaths > 2 * exposure + _FEW_DEATHS:
+        raise TafelwerkError(
+            f"there are {deaths:,.0f} deaths on an exposure of {exposure:,.0f}, so the two look swapped. {cure}. "
+            "If the exposure is in thousands, multiply it out."
+        )
 
 
 def summed(experience: Table, by: Sequence[str] = ()) -> Table:

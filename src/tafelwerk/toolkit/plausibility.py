@@ -92,14 +92,18 @@ def _said(labels: dict[str, Any], found: Doubt) -> str:
     place = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in {**labels, "age": found.age}.items())
     units = " or ".join(f'unit = "{unit}" (--unit {unit})' for unit in found.units)
     named = " or ".join(unit.replace("_", " ") for unit in found.units)
-    return f"At {place}, {found.text}." + (f" The rates seem to be {named}: set {units}." if units else "")
+    said = f"At {place}, {found.text}."
+    if found.counts:
+        said += " If the figures are counts, no unit makes rates of them: name them deaths or exposure in `columns`."
+    rates = "If they are rates, they" if found.counts else "The rates"
+    return said + (f" {rates} seem to be {named}: set {units}." if units else "")
 
 
 def refuse_impossible(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> None:
     """Stop at rates that are in another unit beyond doubt."""
     if kind in JUDGED_KINDS and any((frame[name] > 1).any() for name in ("q", "m") if name in frame.columns):
         for labels, found in _doubts(kind, frame, keys)[:1]:
-            if found.certain and found.units:
+            if found.certain and (found.units or found.counts):
                 raise TafelwerkError(f"no table could be so (check {PLAUSIBLE.name}). {_said(labels, found)}")
 
 

@@ -22,11 +22,18 @@ _BAND = re.compile(
 )
 _INTERVAL = re.compile(r"\[([0-9]{1,3})\s*[,;-]\s*([0-9]{1,3})([)[\]])")
 _BELOW = re.compile(rf"(?:y_lt|unter |under |less than |moins de |<|(<=|\u2264|bis |up to ))\s*([0-9]{{1,3}}){_YEARS}")
-_POLICY_YEAR = re.compile(
-    r"(?:(?:q ?x?[ _]*)?(?:durations?|dur\.?|(?:policy[ _])?years?|versicherungsjahr|vj|jahr|dauer|durée|année)[ _]*)?"
-    r"([0-9]{1,3})(?:[.,]0+)?(?:\s*\+| (?:and|or) (?:over|more|later))?"
+_OF_POLICY = (
+    r"(?:durations?|dur\.?|(?:(?:policy|contract|select)[ _])?years?|(?:versicherungs|vertrags|selektions)?jahr|vj"
+    r"|(?:bestands)?dauer|dur[ée]e|anciennet[ée]|ann[ée]e(?: d'assurance| de contrat| de police)?)"
 )
-_ULTIMATE = re.compile(r"ult\.?|ultimate|ultime|schlusstafel")
+_POLICY_YEAR = re.compile(
+    rf"(?:ab (?:dem )?|from )?(?:(?:q ?x?[ _]*)?{_OF_POLICY}[ _]*)?([0-9]{{1,3}})"
+    rf"(?:[.,]0+|(?:\.|st|nd|rd|th|[eè]?re|er|e|[eè]me) ?{_OF_POLICY})?"
+    r"(?:\s*\+| (?:and|or|und|oder|et|ou) (?:over|more|later|mehr|später|folgende|plus|suivantes|\+)| ?ff\.?)?"
+)
+_ULTIMATE = re.compile(
+    r"(?:q ?x?[ _]*|table |taux )?(?:ult\.?|ultimate|ultime|finale?|(?:schluss|end|ultimate-?)tafel)(?: rates?| table)?"
+)
 #: q[x], q[x]+1 and q[x-1]+1, then qx+2 for the ultimate rates.
 _SELECT_SYMBOL = re.compile(r"q(?:\[x(?:-[0-9]+)?\]|x)(?:\+([0-9]+))?")
 YEAR = r"(?:1[5-9]|2[0-3])[0-9]{2}"
@@ -68,6 +75,14 @@ def age_of(cell: Cell) -> Age | None:
     return None
 
 
+def last_age_of(cell: Cell) -> Age | None:
+    """A group's upper bound. That of an open group may be a word or a row of nines."""
+    endless = re.fullmatch(
+        r"9{4,}|\+|\u221e|ω|omega|inf|(?:und|and|or|et) (?:mehr|älter|over|older|plus)", text_of(cell).lower()
+    )
+    return Age(0, open=True) if endless else age_of(cell)
+
+
 def is_band(cell: Cell) -> bool:
     """Whether the label is a group of several ages, such as 20-24."""
     return band_of(cell) is not None
@@ -99,7 +114,7 @@ def widths_of(bands: Iterable[tuple[int, int]]) -> dict[tuple[int, int], int]:
 
 
 def policy_year_of(cell: Cell) -> int | None:
-    """The number in 3, 6+, Duration 0 or q[x]+1."""
+    """The number in 3, 6+, Duration 0, 1. Jahr or q[x]+1."""
     text = text_of(cell).lower()
     if match := _SELECT_SYMBOL.fullmatch(re.sub(r"[ _(){}]", "", text)):
         return int(match[1] or 0)

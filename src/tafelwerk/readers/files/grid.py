@@ -182,6 +182,9 @@ def _known(cells: Sequence[Cell], options: ReadOptions) -> int:
                 found.add(key)
             elif len(key) > 1 or key == "q":
                 found.add(TABLE_WORDS.get(key) or RECORD_WORDS.get(key) or "")
+            # The corner of a matrix names both its axes.
+            if len(axes := {TABLE_WORDS.get(fold(part)) or "" for part in re.split(r"[\\/]", cell)} - {""}) == 2:
+                found |= axes
     return len(found - {""})
 
 
@@ -212,8 +215,8 @@ def find_header_row(grid: Grid, options: ReadOptions) -> int:
             ranks[position] = (wide or known > 1, known, wide, position if known else -position)
     if not ranks:
         raise TafelwerkError(
-            f"{grid.place} has no row that names its columns. Add one, such as sex,age,q, or point to it with "
-            f"{setting('header_row', grid.rows[0][0])}."
+            f"{grid.place} has no row that names its columns. Add one, such as sex,age,q. If the first row does name "
+            f"them, set {setting('header_row', grid.rows[0][0])}."
         )
     return max(ranks, key=ranks.__getitem__)
 

@@ -11,7 +11,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.cells import labels
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Block
-from tafelwerk.readers.vocabulary import LIFE_TABLE_SYMBOLS, fold, measure_in
+from tafelwerk.readers.vocabulary import LIFE_TABLE_SYMBOLS, fold, measure_in, speaks_of_cohorts
 
 _HMD_FILES = {"deaths": "deaths", "exposures": "exposure", "population": "population", "mx": "m"}
 
@@ -66,9 +66,7 @@ def _life_table(block: Block, file: File) -> None:
 
 
 def is_by_cohort(block: Block) -> bool:
-    return bool(
-        re.search("(?i)geburtsjahr|jahrg[aä]ng|kohorte|cohort|g[eé]n[eé]ration|of birth", " ".join(block.titles))
-    )
+    return speaks_of_cohorts(" ".join(block.titles))
 
 
 def _without_functions(block: Block, file: File) -> None:

@@ -109,11 +109,10 @@ def _part(
 ) -> Part:
     lower = [name.lower() for name in names]
     axes = tuple("duration" if name.startswith("du") else "birth_year" if "birth" in name else name for name in lower)
-    if numbers.parse(scaling or "0", ".") != 0 and not file.options.unit:
-        raise TafelwerkError(
-            f"{file.name}, line {start}: the table has a scaling factor. "
-            f"State the unit of its rates, such as {setting('unit', 'per_mille')}."
-        )
+    if (power := numbers.parse(scaling or "0", ".")) != 0 and not file.options.unit:
+        unit = next((unit for unit, size in numbers.POWERS.items() if power and size == -abs(power)), None)
+        cure = f"If its rates are {unit.replace('_', ' ')}, set {setting('unit', unit)}" if unit else "Set `unit`"
+        raise TafelwerkError(f"{file.name}, line {start}: the table has a scaling factor of {scaling[:20]}. {cure}.")
     values = []
     for line, position, text in found:
         # An ultimate table may declare a duration that its values do not repeat.

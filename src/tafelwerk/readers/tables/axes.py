@@ -2,15 +2,16 @@
 
 import itertools
 
-import numpy as np
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import mapping, setting
 from tafelwerk.readers.table_options import for_tables
-from tafelwerk.readers.tables.blocks import UNNAMED, Block
-from tafelwerk.readers.vocabulary import is_duration, role_of
+from tafelwerk.readers.tables.blocks import Block
+from tafelwerk.readers.tables.selection import axis_shown
+from tafelwerk.readers.vocabulary import age_axis_in, is_duration, role_of
+from tafelwerk.tables import KINDS
 
 FROM_ZERO = "The file counts policy years from 0; here they count from 1."
 
@@ -31,7 +32,14 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
             )
         return frame.rename({ages: "age"})
 
-    header = headers.get("policy_year")
+    header, shown = headers.get("policy_year"), None
+    if not axis and _says_attained(block):
+        axis = "attained"
+    elif not axis:
+        shown = axis_shown(frame)
+        axis = age_axis_in(" ".join([block.grid.sheet, *block.titles]))
+        if axis == "entry" and shown == "attained":
+            raise _undecided(block, "speaks of ages at entry in its title, but its rates are laid out by attained age")
     # Recipes choose rows of experience by the numbers in a column that they call the policy year themselves.
     recognised = header is None or (is_duration(header) and "policy_year" not in file.options.columns)
     counted = "deaths" in frame.columns
@@ -52,36 +60,29 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
             raise TafelwerkError(f"{block.grid.place} has groups of entry ages, which give no attained age. Give each.")
         file.note("The ages are at entry; the attained age is that plus the policy year less 1.")
         frame = frame.with_columns(pl.col(ages) + pl.col("policy_year") - 1)
-    elif axis is None and recognised:
-        if not counted and _rises_as_with_age(frame):
-            raise TafelwerkError(
-                f"{block.grid.place} does not say which ages its rows have, and its rates rise along a row as they do "
-                f"with age. Set {setting('age_axis', 'entry')} if a row follows lives from their entry, or else "
-                f"{setting('age_axis', 'attained')}."
-            )
+    elif axis is None and shown == "entry":
+        raise _undecided(block, "does not say which ages its rows have, and its rates rise along a row as with age")
+    elif axis is None and shown is None and (recognised or not counted or header != "policy_year"):
         file.note(f"Took the ages as attained. If they are at entry, set {setting('age_axis', 'entry')}.")
     return frame.rename({ages: "age"})
 
 
-def _rises_as_with_age(frame: pl.DataFrame) -> bool:
-    """Whether the rates grow from one policy year to the next by no less than from one age to the next.
+def _says_attained(block: Block) -> bool:
+    """By the header of the ages, by ages at entry beside them, or by being a table as Tafelwerk writes it."""
+    headers = [column.header for column in block.columns]
+    own = [header for header in headers if header != "table"][:3] == list(KINDS["select"].keys)
+    return (
+        own
+        or any(column.name == "age" and age_axis_in(column.header) == "attained" for column in block.columns)
+        or any(role_of(header) == "entry_age" or "[x-" in header.replace(" ", "") for header in headers)
+    )
 
-    At one attained age they would not: selection wears off, so the last steps would be small. A select period of a
-    year or two is too short to show that.
-    """
-    figure = next((name for name in ("q", "m", UNNAMED) if name in frame.columns), None)
-    if not figure or frame["policy_year"].n_unique() < 4:
-        return False
-    rows = frame.filter(pl.col("age") >= 35, pl.col(figure) > 0)
-    rates = {(year, age): rate for year, age, rate in rows["policy_year", "age", figure].rows()}
-    last = max((year for year, _ in rates), default=0)
-    steps = [
-        (rate / rates[last - 1, age], rate / rates[last, age - 1])
-        for (year, age), rate in rates.items()
-        if year == last and (last - 1, age) in rates and (last, age - 1) in rates
-    ]
-    along, down = np.median(np.log(steps), axis=0) if steps else (0, 1)
-    return bool(along > 0.7 * down > 0)
+
+def _undecided(block: Block, why: str) -> TafelwerkError:
+    return TafelwerkError(
+        f"{block.grid.place} {why}. Set {setting('age_axis', 'entry')} if a row follows lives from their entry, or "
+        f"else {setting('age_axis', 'attained')}."
+    )
 
 
 def refuse_holes(frame: pl.DataFrame, place: str) -> None:

@@ -60,6 +60,8 @@ class Block:
     #: Keys that hold for the whole table, from its title or its sheet's name.
     fixed: dict[str, str] = field(default_factory=dict)
     titles: Sequence[str] = ()
+    #: What stands over the columns of a wide layout, and in its corner.
+    captions: Sequence[str] = ()
     #: Whether it is a statistical office's: a population series, in which a total over the sexes is a table too.
     official: bool = False
     meta: dict[str, Any] = field(default_factory=dict)

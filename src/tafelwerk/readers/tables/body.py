@@ -22,6 +22,7 @@ from tafelwerk.readers.files.grid import (
     text_of,
 )
 from tafelwerk.readers.tables.blocks import KEYS, Block, Column
+from tafelwerk.readers.tables.headers import mended, split_corner
 from tafelwerk.readers.tables.roles import name_columns
 from tafelwerk.readers.vocabulary import SEX_WORDS, fold, is_missing, is_total, role_of, sex_in, sex_of, split_unit
 
@@ -31,6 +32,9 @@ class IrregularError(Exception):
 
 
 def read_block(grid: Grid, file: File, kind: str | None) -> Block:
+    grid, joined = mended(grid, file)
+    for text in joined:
+        file.note(f"Read '{text}' as one header.")
     position = find_header_row(grid, file.options)
     header_line, header = grid.rows[position]
     above, body = grid.rows[:position], grid.rows[position + 1 :]
@@ -54,13 +58,17 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
     for i, name in enumerate(names):
         units[i] = units[i] or next((row[i] for row in reversed(upper) if split_unit(row[i])[1]), "")
         # A header merged over several rows stands in the top one.
-        names[i] = name or next((row[i] for row in upper if role_of(row[i]) in KEYS), "")
-    _join_broken_headers(names, [cells for line, cells in above if line == header_line - 1], below, file)
+        names[i] = name or next((row[i] for row in (*upper, units) if role_of(row[i]) in KEYS), "")
+    captions, down = [names[0], *(text for row in upper for text in row[1:])], [cells[0] for _, cells in body[:5]]
+    if kind != "values" and not _mapped(names[0], file) and (axes := split_corner(names[0], down)):
+        file.note(f"By the corner, the rows go by '{axes[0]}' and the columns by '{axes[1]}'.")
+        by_duration = role_of(axes[1]) == "policy_year"
+        names = [axes[0], *(f"Duration {name}" if by_duration and is_figure(name) else name for name in names[1:])]
     across = list(filter(None, names[1:]))
     # In a matrix by years, the corner may say anything or nothing.
     matrix = len(across) > 1 and all(map(labels.year_of, across)) and kind != "values"
     named = _roles(names, file)[0] or {"age", "birth_year"} & {*file.options.columns}
-    if matrix and not named and _are_ages([cells[0] for _, cells in body[:5]]):
+    if matrix and not named and _are_ages(down):
         file.note("Read the first column as ages.")
         names[0] = "age"
 
@@ -85,6 +93,8 @@ def read_block(grid: Grid, file: File, kind: str | None) -> Block:
     groups = [[row[i] for i in used] for row in map(_rightwards, upper)]
     titles = [" ".join(map(text_of, filled(cells))) for _, cells in above]
     block = Block(grid, name_columns(columns, groups, file, grid.place, kind), lines, titles=titles)
+    if any(column.fixed for column in block.columns):
+        block.captions = list(dict.fromkeys(filter(None, captions)))
     if kind != "values":
         _sex_from_title(block)
     return block
@@ -94,18 +104,8 @@ def _are_ages(cells: Sequence[Cell]) -> bool:
     return len(set(cells)) > 1 and all(labels.age_of(cell) or labels.is_band(cell) for cell in cells)
 
 
-def _join_broken_headers(names: list[str], above: Sequence[Sequence[Cell]], below: Sequence[Row], file: File) -> None:
-    """`Birth` above `Year` is no calendar year, and `Issue` above `Age` no attained age."""
-    for i, name in enumerate(names):
-        joined = [f"{text_of(cells[i])} {name}" for cells in above if i < len(cells)]
-        joined += [f"{name} {text_of(cells[i])}" for _, cells in below[:1] if i < len(cells)]
-        if (
-            name
-            and name not in file.options.columns.values()
-            and (key := next((text for text in joined if role_of(text) in set(KEYS) - {role_of(name)}), None))
-        ):
-            file.note(f"Read '{key}' as one header.")
-            names[i] = key
+def _mapped(header: str, file: File) -> bool:
+    return fold(header) in map(fold, file.options.columns.values())
 
 
 def _with_bulk(
@@ -166,7 +166,7 @@ def _lower_headers(body: Sequence[Row], roles: Sequence[str | None], file: File)
 def _body(grid: Grid, rows: Sequence[Row], names: Sequence[str], header: Sequence[Cell], file: File) -> list[Row]:
     roles = _roles(names, file)
     ages = [i for i, role in enumerate(roles) if role in ("age", "birth_year")]
-    ages = ages or [i for i, role in enumerate(roles) if role == "entry_age"]
+    ages = ages or [i for i, role in enumerate(roles) if role in ("entry_age", "last_age")]
     end = len(rows)
     while end and _is_footer(rows[end - 1][1], ages, len(filled(header))):
         end -= 1

@@ -1,41 +1,38 @@
 """Groups of ages. `age` is a group's first age, `age_width` the number of its ages, and `open_age` marks the last."""
 
-import itertools
-
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.cells.labels import widths_of
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import setting
-from tafelwerk.readers.table_options import for_tables
+from tafelwerk.readers.tables.bounds import bounds_of
 from tafelwerk.readers.tables.tidy import LINE
 from tafelwerk.tables import AGE_GROUPS, MEASURES
 
 _COUNTS = {"deaths", "exposure", "population", "lives"}
+#: A group of more than ten ages that reaches this age has no end but a nominal one, such as 120 or 999.
+_NOMINAL_END = 110
 
 
-def with_widths(frame: pl.DataFrame, file: File, kind: str | None) -> pl.DataFrame:
-    """The frame with `age_width`, if rows hold several ages by their labels, the option or the step of the ages."""
+def with_widths(frame: pl.DataFrame, file: File, kind: str | None, header: str) -> pl.DataFrame:
+    """The frame with `age_width`, if rows hold several ages by their labels, `header`, steps or an option."""
     if "age" not in frame.columns:
         return frame
     is_open = frame["open_age"].fill_null(False) if "open_age" in frame.columns else frame["age"].is_null() & False
-    given = for_tables(file.options).age_width
     if "last_age" in frame.columns:
         is_open |= frame["last_age"].is_null() & (frame["age"] == frame["age"].max())
         widths = widths_of(frame.filter(~is_open)["age", "last_age"].drop_nulls().unique().rows())
         found = [widths.get(bounds) for bounds in frame["age", "last_age"].iter_rows()]
         frame = frame.with_columns(age_width=pl.Series(found, dtype=pl.Int64), open_age=is_open).drop("last_age")
-    elif "age_width" not in frame.columns and given != 1:
-        bounds = frame["age"].drop_nulls().unique().sort().to_list()
-        # Lives at every fifth age may be model points, and `expose` writes single ages however few they are.
-        counted = {"deaths", "exposure", "population"} & set(frame.columns) and kind != "portfolio"
-        abridged = bounds[:4] == [0, 1, 5, 10] and "q" in frame.columns
-        if width := given or ((counted or abridged) and "days" not in frame.columns and _step(bounds, file)):
-            steps = {low: min(high - low, width) for low, high in itertools.pairwise([*bounds, 1000])}
-            frame = frame.with_columns(age_width=frame["age"].replace_strict(steps, return_dtype=pl.Int64))
+    elif "age_width" not in frame.columns:
+        frame = _bounded(frame, is_open, file, kind, header)
     if "age_width" not in frame.columns:
         return frame
+    if (endless := ((frame["age_width"] > 10) & (frame["age"] + frame["age_width"] > _NOMINAL_END) & ~is_open)).any():
+        file.note(f"Read the group from {spans(frame['age'].filter(endless))} as open, since it outlasts all lives.")
+        is_open |= endless.fill_null(False)
+        frame = frame.with_columns(open_age=is_open)
     frame = frame.with_columns(age_width=pl.when(~is_open).then(pl.col("age_width").fill_null(1).cast(pl.Int64)))
     if (backwards := frame.filter(pl.col("age_width") < 1)).height:
         raise TafelwerkError(f"{file.name}, line {backwards[LINE][0]}: the group ends before it starts. Correct it.")
@@ -45,26 +42,20 @@ def with_widths(frame: pl.DataFrame, file: File, kind: str | None) -> pl.DataFra
     return frame
 
 
-def _step(ages: list[int], file: File) -> int | None:
-    """The width of groups that are named by their first ages, such as 0, 1, 5, 10, 15."""
-    steps = [high - low for low, high in itertools.pairwise(ages)]
-    regular = steps[2:] if len(steps) > 4 else steps
-    if len(regular) < 3 or any(step % 5 for step in regular):
-        return None
-    width, single = regular[0], f"If they are single ages, set {setting('age_width', 1)}."
-    if len(set(regular)) > 1 or max(steps) > width:
-        raise TafelwerkError(
-            f"{file.name} has the ages {spans(ages)}, which look like groups of uneven width or with a gap. Write "
-            f"each group's bounds, as in 20-24. {single}"
-        )
-    if ages[-1] % 5 in (2, 3):
-        file.note(f"Took each age as the middle of its group. If it is the first, set {setting('age_width', width)}.")
-        return None
-    file.note(
-        f"The ages rise in steps of {width}, so each is taken as the first of a group, the last one as "
-        f"{ages[-1]}-{ages[-1] + width - 1}; an open group is written {ages[-1]}+. {single}"
+def _bounded(frame: pl.DataFrame, is_open: pl.Series, file: File, kind: str | None, header: str) -> pl.DataFrame:
+    """The frame with each group's first age and width, where one age names the group."""
+    ages = frame["age"].drop_nulls().unique().sort().to_list()
+    # Lives at every fifth age may be model points, and `expose` writes single ages however few they are.
+    counted = bool({"deaths", "exposure", "population"} & set(frame.columns)) and kind != "portfolio"
+    abridged = ages[:4] == [0, 1, 5, 10] and "q" in frame.columns
+    if not (bounds := bounds_of(ages, header, file, (counted or abridged) and "days" not in frame.columns)):
+        return frame
+    firsts, widths = ({age: pair[i] for age, pair in bounds.items()} for i in (0, 1))
+    return frame.with_columns(
+        # 85+ names its first age, however the other groups are named.
+        age=pl.when(is_open).then("age").otherwise(pl.col("age").replace_strict(firsts, return_dtype=pl.Int64)),
+        age_width=pl.col("age").replace_strict(widths, return_dtype=pl.Int64),
     )
-    return width
 
 
 def checked(frame: pl.DataFrame, file: File, kind: str) -> pl.DataFrame:

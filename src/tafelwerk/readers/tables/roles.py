@@ -54,7 +54,8 @@ def name_columns(
         if (role := role_of(header)) in KEYS and role not in given and header not in plain:
             keyed.setdefault(i, role)
     if not {"age", "entry_age"} & set(keyed.values()):
-        keyed.update({i: "age" for i, header in enumerate(headers) if header.lower() in ("x", "y", "x/y", "[x]")})
+        ages = [i for i, header in enumerate(headers) if header.lower() in ("x", "y", "x/y", "[x]")]
+        keyed.update(dict.fromkeys(ages or [i for i, h in enumerate(headers) if role_of(h) == "last_age"], "age"))
 
     if kind != "values":
         free = [i for i in range(len(columns)) if i not in keyed]
@@ -186,6 +187,9 @@ def _assign(columns: list[Column], plain: set[str], file: File, place: str, kind
                     column.name = candidates[0] if column.name in candidates else column.name
                 candidates = candidates[:1]
             chosen[role] = candidates[choose(role, candidates, place)]
+    if "last_age" in chosen and not {"age", "entry_age"} & set(chosen) and kind != "values":
+        # Upper bounds alone name their groups, and their header says how.
+        chosen["age"] = chosen.pop("last_age")
 
     result: list[Column] = []
     for column in columns:

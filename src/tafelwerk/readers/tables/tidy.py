@@ -13,8 +13,9 @@ from tafelwerk.readers.cells import labels, numbers
 from tafelwerk.readers.files.bulk import Packed
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import UNCALCULATED, Cell, listing, quoted, text_of
-from tafelwerk.readers.options import mapping, setting
+from tafelwerk.readers.options import setting
 from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Block, Column
+from tafelwerk.readers.tables.cures import as_rates
 from tafelwerk.readers.vocabulary import (
     RATES,
     STAND_INS,
@@ -104,8 +105,9 @@ class _Typer:
             found = self._each(column, lambda cell: flags.get(text_of(cell).lower()), "is neither true nor false.")
             return [column.mapped("open_age", found, pl.Boolean)]
         if column.name in ("last_age", "age_width") and not self.lenient:
-            ages = self._each(column, lambda cell: (age := labels.age_of(cell)) and age.years, "is no age.")
-            return [column.mapped(column.name, ages, pl.Int64)]
+            ages = self._each(column, labels.last_age_of, "is no age. Leave it empty for an open group.")
+            closed = {cell: age.years if age and not age.open else None for cell, age in ages.items()}
+            return [column.mapped(column.name, closed, pl.Int64)]
         if _is_figures(column) and not self.lenient:
             figures = self._figures(column)
             return [_whole(figures) if column.name == "shift" else figures]
@@ -236,7 +238,7 @@ class _Typer:
             if column.unit and column.name in FIGURES and not self.lenient:
                 raise TafelwerkError(
                     f"{self.block.grid.place}: '{column.header}' is {column.unit.replace('_', ' ')}, so it cannot hold "
-                    f"{column.name}. Rename it, or name it as a rate with {mapping('q', column.header)}."
+                    f"{column.name}. {as_rates(column.called or column.header)}"
                 )
             return 0
         given = self.file.options.unit

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.cells import labels
 from tafelwerk.readers.files.file import File
+from tafelwerk.readers.files.grid import is_figure
 from tafelwerk.readers.tables.blocks import KEYS, UNNAMED, Column
 from tafelwerk.readers.vocabulary import (
     SEX_WORDS,
@@ -44,16 +46,27 @@ def by_policy_year(columns: Sequence[Column], keyed: dict[int, str], file: File,
     """Fix the policy year of the columns of a select table: Duration 0, Durations 2+; 1, 2, Ultimate; q[x], q[x]+1."""
     free = [column for i, column in enumerate(columns) if i not in keyed]
     years = {id(c): year for c in free if (year := labels.policy_year_of(split_unit(c.header)[0])) is not None}
+    if kind == "select" and not years:
+        years = _numbered(free)
     found = [column for column in free if id(column) in years]
-    ultimate = [column for column in free if labels.is_ultimate(column.header)]
+    ultimate = [column for column in free if labels.is_ultimate(split_unit(column.header)[0])]
     symbols = [re.sub(r"\s", "", column.header) for column in found if "[x" in column.header]
-    worded = all(not column.header[0].isdigit() and not role_of(column.header) for column in found)
-    if len(found + ultimate) < 2 or not (
-        symbols or ultimate or worded or kind == "select" or "entry_age" in keyed.values()
+    worded = all(re.search(r"[^\W\d_]", column.header) and not role_of(column.header) for column in found)
+    if (
+        not found
+        or len(found + ultimate) < 2
+        or not (symbols or ultimate or worded or kind == "select" or "entry_age" in keyed.values())
     ):
         return
     # After select rates, a plain qx is the ultimate rate.
     ultimate += [column for column in found if symbols and fold(column.header) == "qx" and "[" not in column.header]
+    after = free[max(i for i, column in enumerate(free) if id(column) in years) + 1 :]
+    if after and not ultimate and not role_of(after[0].header) and "+" not in found[-1].header and _rates(after[0]):
+        # Else the last select year would pass for the ultimate table.
+        raise TafelwerkError(
+            f"{file.name}: '{after[0].header}' follows the policy years, and is none of them. If it holds the ultimate "
+            "rates, head it `Ultimate`; else remove it."
+        )
     for column in found + ultimate:
         later = any(column is each for each in ultimate)
         column.fixed = {"policy_year": str(max(years.values()) + 1 if later else years[id(column)])}
@@ -63,6 +76,18 @@ def by_policy_year(columns: Sequence[Column], keyed: dict[int, str], file: File,
     follows = any("[x]+" in symbol or "x+" in symbol for symbol in (c.header.replace(" ", "") for c in found))
     if symbols and follows and "entry_age" not in keyed.values():
         keyed[ages[0]] = columns[ages[0]].name = "entry_age"
+
+
+def _numbered(columns: Sequence[Column]) -> dict[int, int]:
+    """In a select table, headers that differ only by a number that counts up from 0 or 1 are its policy years."""
+    parts = {id(c): match for c in columns if (match := re.fullmatch(r"(\D*)([0-9]{1,2})(\D*?)\+?", c.header))}
+    numbers = {key: int(match[2]) for key, match in parts.items()}
+    alike = len({(match[1], match[3]) for match in parts.values()}) == 1
+    return numbers if alike and any([*numbers.values()] == [*range(n, n + len(numbers))] for n in (0, 1)) else {}
+
+
+def _rates(column: Column) -> bool:
+    return any(is_figure(cell) and not labels.age_of(cell) for cell in column.distinct())
 
 
 def spread_out(
@@ -162,7 +187,7 @@ def _split(key: str, text: str, file: File) -> _Split:
     for token in reversed(list(_TOKEN.finditer(text))):
         word, rest = fold(token["word"] or ""), tidied(text[: token.start()] + " " + text[token.end() :])
         if key == "year" and token["year"] and labels.year_of(token["year"]):
-            return _Split(token["year"], rest)
+            return _Split(token["year"], "" if role_of(rest) == "birth_year" else rest)
         if key == "sex" and word not in ("", "d") and (word in SEX_WORDS or is_total(word)):
             rest = "lives" if fold(rest) in _COUNT_WORDS else rest
             return _Split(SEX_WORDS.get(word, "total"), rest, certain=len(word) > 2)

@@ -1,6 +1,7 @@
 """Put a table together from others, close it and round it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -15,9 +16,11 @@ from tafelwerk.methods.splicing import kink, suggest_join
 from tafelwerk.methods.ungrouping import open_group_rates
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import KINDS, Table
-from tafelwerk.toolkit.declarations import SAME, method
-from tafelwerk.toolkit.groups import OPEN_GROUP
-from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Period, Positive, Rates, RatesOrTrend, span
+from tafelwerk.toolkit.cells import as_experience
+from tafelwerk.toolkit.declarations import SAME, Input, method
+from tafelwerk.toolkit.experience import totals
+from tafelwerk.toolkit.groups import OPEN_GROUP, open_rows, takes_groups
+from tafelwerk.toolkit.parameters import Age, AnyTable, Decimals, Positive, Rates, RatesOrTrend, span
 from tafelwerk.toolkit.plausibility import PLAUSIBLE
 from tafelwerk.toolkit.rates import AXES
 from tafelwerk.toolkit.rows import value_column
@@ -110,8 +113,22 @@ def splice(
     )
 
 
+def _observed_rate(table: Table, source: Table, age: int) -> float | None:
+    """Deaths over the years lived in the open group: in the table's own year if it has one, else in all."""
+    rows = open_rows(source)
+    if "year" in source.keys and not table.meta.get(MIDDLE) and table.meta.get("year") in rows["year"].to_list():
+        rows = rows.filter(year=table.meta["year"])
+    if rows["age"].unique().to_list() != [age]:
+        return None
+    counts = as_experience(replace(source, frame=rows))[0]
+    sums = totals(replace(counts, frame=counts.frame[:, [*counts.keys, "exposure", "deaths"]]), "central").frame
+    return float(sums["deaths"].sum()) / lived if (lived := float(sums["exposure"].sum())) > 0 else None
+
+
 def _open_group(table: Table, source: Table, age: int) -> float | None:
     """The central rate of the open group that starts at this age, for the table's sex and class."""
+    if source.kind != "period":
+        return _observed_rate(table, source, age)
     own = {**table.frame.row(0, named=True), "age": age}
     for row in source.meta.get(OPEN_GROUP, ()):
         keys = [key for key in row if key in own and key != "m" and (key, row[key]) != ("sex", "u")]
@@ -126,7 +143,7 @@ def _closed_with_open_group(input: Table, age: int | None, named: Table | None) 
     if named and (not m or (age or _OLDEST) < start):
         raise TafelwerkError(
             f"'{input.name}' must be a period table that ends where the open group of '{named.name}' starts, and that "
-            "group needs a central rate m. Leave out `open_group`, or extend the table with a tail."
+            "group needs deaths or a central rate m. End the table there, or extend it with a tail instead."
         )
     if not m or (age or _OLDEST) < start or start >= _OLDEST:
         return None
@@ -138,8 +155,13 @@ def _closed_with_open_group(input: Table, age: int | None, named: Table | None) 
     return Result({"age": span((int(input.ages[0]), end)), "q": q}, {"closing_age": end, "open_rate": m}, notes=[note])
 
 
+@takes_groups
 @method(SAME, checks=[PLAUSIBLE], formula="q(closing age) = 1")
-def close(input: Rates, age: Age | None = None, open_group: Period | None = None) -> Result:
+def close(
+    input: Rates,
+    age: Age | None = None,
+    open_group: Annotated[Table, Input("period", "experience", "population")] | None = None,
+) -> Result:
     """End a table with q = 1.
 
     If many still live at its end and the table has an open group such as 85+, it first goes on at the level rate that
@@ -148,7 +170,8 @@ def close(input: Rates, age: Age | None = None, open_group: Period | None = None
     Args:
         input: The table. Its rates from the closing age on are dropped. Select years that end earlier stay open.
         age: The closing age. By default, the age after the last with a rate below 1.
-        open_group: Go on with the open group of this source or step of `period_table`, however few still live.
+        open_group: Go on with the open group of this table, however few still live: experience, a series with
+            deaths and exposure, or a period table from a source or from `period_table`.
     """
     if result := _closed_with_open_group(input, age, open_group):
         return result

@@ -6,6 +6,7 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.results import Result
 from tafelwerk.tables import AGE_GROUPS, Table
 from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.experience import refuse_swapped
 from tafelwerk.toolkit.groups import takes_groups
 from tafelwerk.toolkit.parameters import Population
 from tafelwerk.toolkit.sexes import counted_once
@@ -41,6 +42,8 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
         )
     if exposure.meta.get("exposure") == "initial":
         raise TafelwerkError(f"'{exposure.name}' holds initial exposure. Give years lived, or population counts.")
+    if "deaths" not in deaths.frame.columns and "deaths" in exposure.frame.columns:
+        raise TafelwerkError(f"'{exposure.name}' holds the deaths, so it and '{deaths.name}' look swapped. Swap them.")
     counted = _figures(deaths, "deaths", "Name the series of deaths.")
     lived = _figures(exposure, "exposure", "Name a series of years lived, or of counts whose day is stated.")
     lived = lived.filter(pl.col("exposure") > 0)
@@ -51,6 +54,7 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     )
     if joined.is_empty():
         raise TafelwerkError(f"'{deaths.name}' and '{exposure.name}' share no sex, year and age. Check their `where`.")
+    refuse_swapped(joined, f"Give '{exposure.name}' as the deaths and '{deaths.name}' as the exposure")
     once = pl.col("sex").is_in(counted_once(deaths).sexes)
     findings: dict[str, object] = {
         "deaths": joined.filter(once)["deaths"].sum(),
