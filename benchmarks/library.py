@@ -14,6 +14,7 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.read import read
+from tafelwerk.readers.tables.selection import axis_shown
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.plausibility import plausible
 
@@ -30,6 +31,18 @@ def select_ratio(table: Table) -> float | None:
     rates = table.frame.filter(pl.col("age").is_between(40, 80))
     both = rates.filter(pl.col("policy_year") + 1 == last).join(rates.filter(policy_year=last), ["sex", "age"])
     return both.select((pl.col("q") / pl.col("q_right")).median()).item()  # type: ignore[no-any-return]
+
+
+def axes_shown(table: Table) -> Iterator[str]:
+    """What the reader makes of a select table's rates alone, if its rows go by entry age and if by attained age."""
+    rates, years = table.frame, pl.col("policy_year")
+    period = "a long select period" if rates["policy_year"].n_unique() > 3 else "a short select period"
+    entry = rates.with_columns(pl.col("age") - years + 1)
+    entry = entry.filter(pl.col("age").is_in(rates.filter(policy_year=1)["age"].implode()))
+    # Without the youngest ages, whose missing cells would give the layout away.
+    attained = rates.filter(pl.col("age") >= pl.col("age").min().over(years).max())
+    for name, frame in (("entry", entry), ("attained", attained)):
+        yield f"with {period}, by {name} age: {'asked' if axis_shown(frame) == 'entry' else 'taken as attained'}"
 
 
 def main() -> None:
@@ -49,7 +62,11 @@ def main() -> None:
         table, half = Table(reading.kind, reading.frame), counts["held out" if identity % 2 else "tuning"]
         if table.kind == "select" and (ratio := select_ratio(table)):
             ratios[identity] = ratio
+        if table.kind == "select":
+            outcomes.update(axes_shown(table))
         half["tables"] += 1
+        small = replace(table, frame=table.frame.with_columns(pl.col("q") / 100))
+        half["warned at /100"] += not plausible(small).passed
         if not (verdict := plausible(table)).passed:
             half["warned"] += 1
             print(identity, verdict.message)

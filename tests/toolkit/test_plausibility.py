@@ -30,8 +30,10 @@ def select(*factors, q=Q):
         select(0.4, 0.8, 1),
         select(1.8, 1.2, 1, q=0.03 + Q / 2),
         Table("trend", rates(0.02).rename({"q": "F"})),
+        *(Table("period", rates(0.013 * np.exp(rise * (X[:76] - 95)), X[:76])) for rise in (0.1, 0.16, 0.25)),
+        Table("period", rates(np.round(0.004 * np.exp(0.18 * (X[:76] - 95)), 6), X[:76])),
     ],
-    ids=["closed", "history", "impaired", "accidents", "sexes", "select", "disabled", "trend"],
+    ids=["closed", "history", "impaired", "accidents", "sexes", "select", "disabled", "trend", *["cause"] * 4],
 )
 def test_what_human_mortality_can_be_passes(table):
     assert plausible(table).passed
@@ -43,6 +45,9 @@ def test_what_human_mortality_can_be_passes(table):
         (Table("period", rates(100 * Q[:40], X[:40])), 'per cent: set unit = "per_cent"'),
         (Table("period", rates(1000 * Q[:10], X[:10])), 'per mille: set unit = "per_mille"'),
         (Table("period", rates(Q / 1000)), "far below"),
+        (Table("period", rates(Q / 100)), "far below"),
+        (Table("period", rates(1.0)), "q is 1 from the first age on"),
+        (Table("period", rates(0.98, X[-11:])), "beyond human mortality"),
         (Table("period", rates(0.8)), "beyond human mortality"),
         (Table("period", rates(0.1 * np.exp(-0.03 * X))), "change by -3% a year"),
         (Table("period", rates(np.where(X == 63, Q / 10, Q))), "age 63, the rate jumps"),

@@ -86,9 +86,8 @@ TABLE_ROLES = {
     "year": "calendar year, Jahr, Kalenderjahr, Beobachtungsjahr, Berichtsjahr, Stichtag, année, année civile, "
     "observation year",
     "birth_year": "year of birth, yob, cohort, Geburtsjahr, Jahrgang, Geburtsjahrgang, Kohorte, année de naissance, "
-    "génération, birth cohort, cohorte",
-    "policy_year": "contract year, select year, Versicherungsjahr, Vertragsjahr, Selektionsjahr, année d'assurance, "
-    f"année de contrat, année de police, {_DURATIONS}",
+    "génération",
+    "policy_year": f"Versicherungsjahr, Vertragsjahr, Selektionsjahr, année d'assurance, {_DURATIONS}",
     "exposure": "exposures, exposure to risk, exposed to risk, central exposure, person years, life years, ec, Ext, "
     "Bestand, Exposition, Risikojahre, Verweildauer, Personenjahre, Lebende unter Risiko, exposition au risque, "
     "policies exposed, lives exposed, exposure count, exposure by count",
@@ -134,8 +133,8 @@ _UNITS = {
     "per_cent": r"%|per[ _-]?cent(?![a-z])|prozent|pour[ _-]?cent|(?:per|je|pro|pour)[ _]?100(?![\d.,' ]?\d)",
 }
 _COHORTS = re.compile(
-    r"(?i)geb(?:urts|\.)[ -]?jahr|jahrg[aä]|kohorte|geboren im|cohort|g[eé]n[eé]ration|of birth|birth[ _-]?year|\byob\b"
-    r"|born in|ann[eé]es? (?:de )?naissance|\bnée?s en|^\W*(?:birth|born|geburt|naissance)\W*$"
+    r"(?i)geb(?:urts|\.)[ -]?jahr|jahrg[aä]|kohorte|cohort|g[eé]n[eé]ration|years? of birth|birth[ _-]?year|\byob\b"
+    r"|ann[eé]es? (?:de )?naissance|^\W*(?:birth|born(?: in)?|geburt|geboren|naissance|née?s en)[\W\d]*$"
 )
 _UMLAUTS = (
     str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"}),
@@ -234,16 +233,13 @@ def age_axis_in(text: str) -> str | None:
         for end in range(i + 1, min(i + 5, len(found)) + 1)
         if not any(word.isdigit() and len(word) < 4 for word in found[end : end + 2])
     }
-    axes = [
-        axis
-        for axis, listed in (("entry", TABLE_ROLES["entry_age"]), ("attained", f"erreichtem Alter, {_ATTAINED}"))
-        if phrases.intersection(_spellings(listed))
-    ]
-    return axes[0] if len(axes) == 1 else None
+    entry = bool(phrases.intersection(_spellings(TABLE_ROLES["entry_age"])))
+    attained = bool(phrases.intersection(_spellings(f"attained, erreichtem, erreichten, {_ATTAINED}")))
+    return None if entry == attained else "entry" if entry else "attained"
 
 
 def speaks_of_cohorts(text: str) -> bool:
-    """A life expectancy at birth does not."""
+    """A life expectancy at birth does not, and neither does a country of birth."""
     return bool(_COHORTS.search(unicodedata.normalize("NFC", text)))
 
 

@@ -47,7 +47,7 @@ def series_of(frame: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl
         return pl.DataFrame(), pl.zeros(frame.height, pl.Int64, eager=True)
     labels = frame[:, columns].unique(maintain_order=True)
     position = {label: number for number, label in enumerate(labels.rows())}
-    return labels, pl.Series([position[label] for label in frame[:, columns].rows()])
+    return labels, pl.Series([position[label] for label in frame[:, columns].rows()], dtype=pl.Int64)
 
 
 def each_series(frame: pl.DataFrame, columns: Sequence[str]) -> Iterator[tuple[dict[str, Any], pl.DataFrame]]:

@@ -1,17 +1,14 @@
-"""Axes and figures in other words and layouts than the cases have, and hints that lead to the right table."""
+"""Axes and figures in other words and layouts than the cases have."""
 
 import gzip
 import io
-import math
-import re
-import tomllib
 
 import numpy as np
 import polars as pl
 import pytest
 import xlsxwriter
 from pytest import approx
-from readers.samples import xtbml
+from readers.gompertz import AGES, BY_ATTAINED, BY_ENTRY, FROM_ONE, LONG, UPPER, csv, matrix, q
 from readers.saving import as_xlsx
 
 import tafelwerk
@@ -20,17 +17,7 @@ from tafelwerk.readers.files import bulk
 from tafelwerk.readers.publishers import xtbml as xtbml_format
 from tafelwerk.readers.read import read
 from tafelwerk.readers.table_options import TableOptions
-
-FACTORS = (0.5, 0.7, 0.85, 0.95, 1)
-AGES = range(40, 61)
-
-
-def q(age, year=5):
-    return round(FACTORS[year - 1] * 3e-5 * math.exp(0.095 * age), 7)
-
-
-def csv(header, rows):
-    return header + "\n" + "\n".join(",".join(map(str, row)) for row in rows) + "\n"
+from tafelwerk.report.exports.delimited import as_csv
 
 
 @pytest.fixture
@@ -40,11 +27,6 @@ def reading(tmp_path):
         return read(tmp_path / "f.csv", TableOptions(**options), kind=kind, name="f.csv")
 
     return run
-
-
-BY_ENTRY = [(x, *(q(x + n, n + 1) for n in range(5))) for x in AGES]
-BY_ATTAINED = [(x, *(q(x, n + 1) for n in range(5))) for x in AGES]
-LONG = [(x, n, q(x + n, n + 1)) for x in AGES for n in range(5)]
 
 
 @pytest.mark.parametrize(
@@ -58,6 +40,27 @@ LONG = [(x, n, q(x + n, n + 1)) for x in AGES for n in range(5)]
         csv("âge à l'entrée,ancienneté,qx", LONG),
         csv("Issue,,\nAge,Duration,qx", LONG),
         csv("age at entry,policy year,q", [(x, "ultimate" if n == 4 else n + 1, rate) for x, n, rate in LONG]),
+        *(
+            csv(f"{age},Dauer,qx", LONG)
+            for age in (
+                "Beitrittsalter",
+                "Alter bei Eintritt",
+                "Age à l'adhésion",
+                "Abschlussalter",
+                "age at inception",
+            )
+        ),
+        *(
+            csv(f"{title}\nAlter,Versicherungsjahr,qx", FROM_ONE)
+            for title in ("Tafel 2008 nach Eintrittsalter", "Rates by issue age", "Taux selon l'âge à l'adhésion")
+        ),
+        csv("Issue ages 40-60\nAge,Policy year,q", [(x, n, q(x, n)) for x in AGES for n in range(1, 6)]),
+        csv("Eintrittsalter,1. Jahr,2. Jahr,3. Jahr,4. Jahr,Endtafel", BY_ENTRY),
+        csv("Beitrittsalter,1. VJ,2. VJ,3. VJ,4. VJ,ab 5. VJ", BY_ENTRY),
+        csv("Entry age,1st year,2nd year,3rd year,4th year,Ultimate rates", BY_ENTRY),
+        csv("Âge d'adhésion,1re année,2e année,3ème année,4e année,Table ultime", BY_ENTRY),
+        csv("Âge,Ancienneté 0,Ancienneté 1,Ancienneté 2,Ancienneté 3,Ancienneté 4 et plus", BY_ATTAINED),
+        csv("Eintrittsalter \\ Dauer,0,1,2,3,4", BY_ENTRY),
     ],
 )
 def test_select_layouts_give_one_table(reading, text):
@@ -66,51 +69,137 @@ def test_select_layouts_give_one_table(reading, text):
     assert all(rate == q(age, year) for year, age, rate in found.frame["policy_year", "age", "q"].rows())
 
 
-def follow(error, choice=0):
-    """The option that a message offers, as a recipe would hold it."""
-    return tomllib.loads(re.findall(r'\b(\w+ = (?:"[^"]*"|\{[^}]*\}|\d+)) \(--', str(error))[choice])
-
-
-COHORTS = csv("Cohort life table\nYear,age,qx", [(1950, x, q(x)) for x in AGES])
-FALLING = xtbml((["Age"], dict.fromkeys(AGES, -0.02)), content="Projection Scale")
-GROUPS = csv("age,exposure,deaths", [(x, 1000, 5) for x in (20, 25, 35, 40, 45)])
-STEPS = {x: {1: 0.001, 2: 0.002} for x in (42, 47, 52)}
+def steady(rate):
+    """By attained age, with selection that wears off by as much a year as mortality rises."""
+    return [(n, x, factor * rate(x)) for n, factor in enumerate((0.6, 0.7, 0.8, 0.9, 1), 1) for x in AGES]
 
 
 @pytest.mark.parametrize(
-    ("text", "given", "column", "keys", "expected"),
+    ("header", "rows"),
     [
-        (csv("Age,Duration,qx", LONG), {}, "q", {"age": 52, "policy_year": 3}, q(52, 3)),
-        (COHORTS, {}, "q", {"birth_year": 1950, "age": 50}, q(50)),
-        (COHORTS.replace("Cohort", "A"), {"kind": "generation"}, "q", {"birth_year": 1950, "age": 50}, q(50)),
-        (FALLING, {}, "F", {"age": 50}, -math.log(0.98)),
-        (GROUPS, {"exposure": "central"}, "exposure", {"age": 25}, 1000),
-        (csv("age,q", [(x, 1000 * q(x)) for x in AGES]), {}, "q", {"age": 50}, q(50)),
-        (csv("age,q", [(x, 100 * q(x)) for x in range(40, 91)]), {}, "q", {"age": 50}, q(50)),
-        (csv("age,mx", [(x, 1e5 * q(x)) for x in AGES]), {}, "m", {"age": 50}, q(50)),
-        (csv("age,improvement", [(x, 1.5) for x in AGES]), {}, "F", {"age": 50}, -math.log(0.985)),
-        (csv("age,improvement", [(x, 0.015) for x in AGES]), {"kind": "trend"}, "F", {"age": 50}, -math.log(0.985)),
-        (csv("age,q", [(x, 1e5 * 0.99**x) for x in range(9)]), {}, "q", {"age": 5}, 0.01),
-        (
-            csv("age,Duration,q", [(x, n, q(x)) for x in AGES for n in (0, 1)]),
-            {"first_policy_year": 1},
-            "q",
-            {"age": 50, "policy_year": 1},
-            q(50),
-        ),
-        (csv("Issue age,qx", [(x, q(x)) for x in AGES]), {"age_axis": "attained"}, "q", {"age": 50}, q(50)),
-        (xtbml((["Age", "Duration"], STEPS), (["Age"], {x: q(x) for x in AGES})), {}, "q", {"age": 50}, q(50)),
+        ("sex,policy_year,age,q", [("m", *row) for row in steady(q)]),
+        ("table,sex,policy_year,age,q", [("select", "m", *row) for row in steady(q)]),
+        ("Versicherungsjahr,erreichtes Alter,qx", steady(q)),
+        ("By attained age\nPolicy year,Age,q", steady(q)),
+        ("policy_year,age,q", steady(lambda x: 5e-4 + q(x))),
+        ("policy_year,age,q", [(n, x, rate) for n, x, rate in steady(q) if x - n >= 39]),
     ],
 )
-def test_following_the_first_hint_gives_the_right_table(tmp_path, text, given, column, keys, expected):
-    (path := tmp_path / "f.csv").write_text(text)
-    options = {**given, "missing_ages": "unobserved"}
-    try:
-        table = tafelwerk.read(path, **options)
-        assert given.keys() & {"age_axis", "kind"}, "a file that leaves its meaning open must be refused"
-    except TafelwerkError as error:
-        table = tafelwerk.read(path, **{**options, **follow(error)})
-    assert table.frame.filter(**keys)[column].to_list() == [approx(expected)]
+def test_attained_ages_need_no_option_where_the_file_or_its_rates_show_them(reading, header, rows):
+    assert reading(csv(header, rows)).frame["policy_year", "age", "q"].rows() == [row[-3:] for row in rows]
+
+
+@pytest.mark.parametrize("german", [False, True])
+def test_an_exported_select_table_with_classes_reads_back(reading, study, german):
+    ultimate = csv("smoker,age,q", [(smoker, x, q(x)) for smoker in ("no", "yes") for x in AGES])
+    steps = '[steps.s]\nmethod = "select_table"\ninput = "rates"\nper = ["smoker"]\nfactors = [0.6, 0.7, 0.8, 0.9]'
+    table = study(steps, rates=("period", ultimate, 'keys = ["smoker"]')).outcome("s").table
+    columns = ["smoker", "policy_year", "age", "q"]
+    assert reading(as_csv([table], german=german)).frame[columns].rows() == table.frame[columns].rows()
+
+
+def test_a_short_select_period_by_entry_age_shows_in_the_curve_of_the_rates(reading):
+    rows = [(x, n + 1, factor * (5e-4 + q(x + n))) for x in AGES for n, factor in enumerate((0.6, 1))]
+    with pytest.raises(TafelwerkError, match="--age-axis entry"):
+        reading(csv("age,policy_year,q", rows))
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [("Alter,1. Jahr,Endtafel", {"q": "Endtafel"}), ("Age,Duration 0,Ult", {"q": "Ult"}), ("Alter,Endtafel,qx", {})],
+)
+def test_one_column_of_rates_among_select_ones_is_a_period_table(reading, header, columns):
+    found = reading(csv(header, [(x, q(x, 1), q(x)) for x in AGES]), columns=columns)
+    assert (found.kind, found.frame["q"].to_list()) == ("period", [q(x) for x in AGES])
+
+
+def test_numbered_headers_are_the_policy_years_of_a_select_table(reading):
+    found = reading(csv("Eintrittsalter,S1,S2,S3,S4,S5+", BY_ENTRY), "select")
+    assert found.frame.filter(policy_year=3, age=52)["q"].to_list() == [q(52, 3)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            matrix(top)
+            for top in (
+                "Année de naissance\nAge",
+                ",Année de naissance,,\nAge",
+                "Age,Année de naissance,,\n",
+                ",Naissance,,\nAge",
+                "Age,Birth,Birth,Birth\n,Year,Year,Year\n",
+                "Alter \\ Geburtsjahr",
+                "Year of birth / Age",
+                "x \\ Jahrgang",
+            )
+        ),
+        csv("Alter,Jahrgang 1950,Jahrgang 1951,Jahrgang 1952", [(x, q(x), q(x), q(x)) for x in AGES]),
+        *(
+            csv(f"{top},49,50,51", [(year, q(49), q(50), q(51)) for year in (1950, 1951)])
+            for top in ("Birth,,,\nYear", "Birth,Age,,\nYear", "Geburts-,Alter,,\njahr", "Geburtsjahr \\ Alter")
+        ),
+        csv("Birth,,Male,Female\nYear,Age,qx,qx", [(1951, 50, q(50), 0.1)]),
+    ],
+)
+@pytest.mark.parametrize("workbook", [False, True])
+def test_years_of_birth_are_found_wherever_the_header_names_them(reading, text, workbook):
+    rows = [
+        [float(cell) if cell[:1].isdigit() else cell or None for cell in line.split(",")] for line in text.splitlines()
+    ]
+    found = reading(as_xlsx({"Table": rows}) if workbook else text)
+    assert (found.kind, found.frame.filter(birth_year=1951, age=50)["q"][0]) == ("generation", q(50))
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "Generationentafel\nAlter \\ Kalenderjahr",
+        "Espérance à la naissance: 80 ans\nAge",
+        "Born in France\nAge",
+        "By country of birth\nAge",
+    ],
+)
+def test_calendar_years_stay_so(reading, top):
+    assert reading(matrix(top)).frame.filter(year=1951, age=50)["q"].to_list() == [q(50)]
+
+
+@pytest.mark.parametrize(
+    ("top", "scale"),
+    [
+        ("Gestorbene je 1 000 Einwohner\nAlter", 1e3),
+        ("Sterbeziffern je 100 000 Einwohner\nAlter", 1e5),
+        ("Deaths by age\nper 1000 person-years\nAge", 1e3),
+        ("Décès pour 10 000 habitants\nAge", 1e4),
+        ("Deaths per 1000 population", 1e3),
+    ],
+)
+def test_deaths_per_head_are_central_rates(reading, top, scale):
+    frame = reading(matrix(top, scale)).frame
+    assert "deaths" not in frame.columns and frame.filter(year=1951, age=50)["m"].to_list() == [approx(q(50))]
+
+
+@pytest.mark.parametrize(
+    ("header", "last", "options"),
+    [
+        *((header, 59, {}) for header in ("Alter bis", "age to", "Âge jusqu'à")),
+        *(("Alter bis", last, {}) for last in (999, "55+")),
+        ("Alter bis", 59, {"columns": {"age": "Alter bis"}}),
+        ("OG", 59, {"columns": {"last_age": "OG"}}),
+    ],
+)
+def test_upper_bounds_alone_end_their_groups(reading, header, last, options):
+    frame = reading(csv(f"{header},exposure,deaths", [*UPPER[:-1], (last, 9, 1)]), **options).frame
+    assert frame["age"].to_list() == [30, 35, 40, 45, 50, 55]
+    assert frame["age_width"].to_list() == [5] * 5 + [5 if last == 59 else None]
+
+
+@pytest.mark.parametrize("end", [120, 150, 199, 999, 9999, "85+", "und mehr"])
+def test_a_nominal_upper_bound_opens_the_last_group(reading, end):
+    texts = [f"age from,age to,exposure,deaths\n75,79,9,1\n80,84,9,1\n85,{end},9,1"]
+    texts += [f"age,exposure,deaths\n75-79,9,1\n80-84,9,1\n85-{end},9,1"] * (end in (120, 150, 199, 999))
+    for text in texts:
+        assert reading(text).frame["age", "age_width", "open_age"].rows() == [(75, 5, 0), (80, 5, 0), (85, None, 1)]
 
 
 @pytest.mark.parametrize(
@@ -123,6 +212,7 @@ def test_following_the_first_hint_gives_the_right_table(tmp_path, text, given, c
         (["De 20 à 24 ans", "De 25 à 29 ans"], [20, 25], [5, 5]),
         (["[20;25)", "[25;30)"], [20, 25], [5, 5]),
         (["0", "1", "5", "10", "15", "20+"], [0, 1, 5, 10, 15, 20], [1, 4, 5, 5, 5, None]),
+        (["90-99", "100-109", "110-119"], [90, 100, 110], [10, 10, 10]),
         (["21", "31", "41", "51"], [21, 31, 41, 51], [10, 10, 10, 10]),
     ],
 )
@@ -157,6 +247,8 @@ def test_bounds_in_two_columns_and_a_stated_width(reading):
         ),
         (csv("Issue age,Duration,q", [row for row in LONG if row[1] != 1]), "hole: no rate for sex u, policy year 2"),
         ("Issue age,exposure,deaths\n40,9,1", "no attained age without the policy year"),
+        (csv("Alter bis,qx", [(x, q(x)) for x, *_ in UPPER]), "'30-34' is a group of several ages"),
+        (csv("Issue age,1,2,3,4,Aggregat", BY_ENTRY), "'Aggregat' follows the policy years.*head it `Ultimate`"),
         ("Issue age,Duration,exposure,deaths\n40-44,1,9,1", "groups of entry ages"),
     ],
 )
@@ -195,6 +287,12 @@ def test_a_title_names_survivors_and_headers_name_groups(reading):
 def test_other_figures_by_entry_age_and_duration_stay_as_they_are(reading):
     found = reading("entry_age,duration,reserve\n40,0,1.5\n40,5,9.5\n")
     assert (found.kind, found.frame.to_dicts()[0]) == ("values", {"entry_age": 40, "duration": 0, "reserve": 1.5})
+
+
+def test_bounds_of_other_figures_stay_as_they_are(reading, tmp_path):
+    assert reading("first_age,last_age,level\n20,29,0.7\n30,39,0.8").frame.rows() == [(20, 29, 0.7), (30, 39, 0.8)]
+    (path := tmp_path / "levels.csv").write_text("from_age,to_age,level\n20,29,0.7\n30,39,0.8")
+    assert tafelwerk.read(path, kind="values", keys=["from_age", "to_age"]).keys == ("from_age", "to_age")
 
 
 def test_a_mapped_rate_is_not_repeated_for_other_columns_sexes(reading):

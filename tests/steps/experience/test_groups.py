@@ -121,6 +121,41 @@ def test_a_recipe_that_names_a_duration_column_keeps_it_as_it_is(study):
     assert built.outcome("result").table.frame["deaths"].to_list() == [1]
 
 
+@pytest.mark.parametrize("kind", ["experience", "population"])
+def test_graduated_groups_close_with_their_own_open_group(study, failed, kind):
+    ages = np.arange(50, 125)
+    hazard = 2e-5 * np.exp(0.1 * (ages + 0.5))
+    alive = 1e6 * np.exp(hazard - np.cumsum(hazard))
+    deaths = alive * -np.expm1(-hazard)
+    labels = ["85+" if x >= 85 else f"{x - x % 5}-{x - x % 5 + 4}" for x in ages]
+    sums = pl.DataFrame({"age": labels, "exposure": deaths / hazard, "deaths": deaths}).group_by("age").sum()
+    data = pl.concat(sums.with_columns(year=year) for year in (2019, 2020))
+
+    def closed(keys):
+        steps = step("automatic_graduation") + step("close", keys, "closed", "result")
+        return study(steps + step("life_table", name="life", input="closed"), data=(kind, data, CENTRAL))
+
+    assert "`open_group`" in failed(closed("").outcome("closed"))["plausible"]
+    cured = closed('open_group = "data"')
+    truth = [(deaths / hazard)[ages >= x].sum() / alive[ages == x][0] for x in (60, 85)]
+    assert cured.outcome("life").table.at([60, 85], "e") == approx(truth, abs=0.03)
+    assert not failed(cured.outcome("closed"))
+
+
+def test_an_open_group_closes_only_a_table_that_ends_where_it_starts(study):
+    steps = step("automatic_graduation", "ages = [30, 79]") + step("close", 'open_group = "data"', "closed", "result")
+    with pytest.raises(TafelwerkError, match="ends where the open group of 'data' starts"):
+        study(steps, data=("experience", grouped(5, 90), CENTRAL)).outcome("closed")
+
+
+@pytest.mark.parametrize(("offset", "label"), [(2, "middle"), (4, "last"), (5, "next")])
+def test_groups_named_by_one_age_are_graduated_as_those_with_bounds(study, offset, label):
+    data = grouped().with_columns(age=X[::5] + offset)
+    source = ("experience", data, CENTRAL, f'age_label = "{label}"')
+    table = study(step("automatic_graduation"), data=source).outcome("result").table
+    assert table.at(X[10:-5]) == approx(-np.expm1(-HAZARD[10:-5]), rel=0.015)
+
+
 def matrix(figures):
     return pl.DataFrame({"Age": X, "2019": figures, "2020": figures, "2021": figures})
 
@@ -145,6 +180,15 @@ def test_the_command_takes_two_matrices(tmp_path):
     done = tafelwerk("graduate", "d.csv", "e.csv", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert pl.read_csv(io.StringIO(done.stdout))["q"][35] == approx(1 - np.exp(-HAZARD[35]), rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("titles", [("", ""), ("Tote\n", "Exposition\n")])
+def test_the_command_stops_at_swapped_matrices(tmp_path, titles):
+    (tmp_path / "d.csv").write_text(titles[0] + matrix(LIVES * HAZARD).write_csv())
+    (tmp_path / "e.csv").write_text(titles[1] + matrix(LIVES).write_csv())
+    done = tafelwerk("graduate", "e.csv", "d.csv", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (1, "") and "look swapped" in done.stderr
 
 
 @pytest.mark.public_data

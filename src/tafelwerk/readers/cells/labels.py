@@ -32,7 +32,7 @@ _POLICY_YEAR = re.compile(
     r"(?:\s*\+| (?:and|or|und|oder|et|ou) (?:over|more|later|mehr|später|folgende|plus|suivantes|\+)| ?ff\.?)?"
 )
 _ULTIMATE = re.compile(
-    r"(?:q ?x?[ _]*|table |taux )?(?:ult\.?|ultimate|ultime|finale?|(?:schluss|end|ultimate-?)tafel)(?: rates?| table)?"
+    r"(?:q ?x?[ _]*|table |taux )?(?:ult\.?|ultimate|ultime|(?:schluss|end|ultimate-?)tafel)(?: rates?| table)?"
 )
 #: q[x], q[x]+1 and q[x-1]+1, then qx+2 for the ultimate rates.
 _SELECT_SYMBOL = re.compile(r"q(?:\[x(?:-[0-9]+)?\]|x)(?:\+([0-9]+))?")

@@ -38,8 +38,12 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
     elif not axis:
         shown = axis_shown(frame)
         axis = age_axis_in(" ".join([block.grid.sheet, *block.titles]))
-        if axis == "entry" and shown == "attained":
-            raise _undecided(block, "speaks of ages at entry in its title, but its rates are laid out by attained age")
+        # A title may mention the age at entry in passing, so rates that could bear it out must do so.
+        telling = "deaths" not in frame.columns and frame["policy_year"].n_unique() > 3
+        if axis == "entry" and (shown == "attained" or (telling and not shown)):
+            raise _undecided(
+                block, "speaks of ages at entry in its title, but its rates look like those by attained age"
+            )
     # Recipes choose rows of experience by the numbers in a column that they call the policy year themselves.
     recognised = header is None or (is_duration(header) and "policy_year" not in file.options.columns)
     counted = "deaths" in frame.columns

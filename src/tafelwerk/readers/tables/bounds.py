@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from typing import Literal
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.files.file import File
@@ -67,7 +68,7 @@ def _inner(ages: list[int]) -> list[int]:
     return [age for age in ages[:-1] if age]
 
 
-def _upper(ages: list[int], header: str, file: File) -> str:
+def _upper(ages: list[int], header: str, file: File) -> Literal["last"]:
     """Up to 35 may hold 31-35 or 30-34, whereas up to 34 is 30-34."""
     inner = _inner(ages)
     if inner and all(age % 5 == 0 for age in inner[len(inner) > 2 :]):

@@ -118,7 +118,8 @@ def _only_look_like_roles(columns: Sequence[Column], file: File, kind: str | Non
             other = list(roles.values()).count("policy_year") > 1
             stays = not select or other or (named and attained) or None in map(labels.policy_year_of, cells)
         else:
-            stays = named and role in ("year", *MEASURES)
+            spare = role == "age" and (kind == "values" or list(roles.values()).count("age") > 1)
+            stays = named and (spare or role in ("year", "last_age", *MEASURES))
         if role == "m" and kind != "values" and _is_commutation(column, list(roles)):
             file.note(f"'{header}' is a commutation number, and no rate.")
             stays = True
@@ -187,7 +188,8 @@ def _assign(columns: list[Column], plain: set[str], file: File, place: str, kind
                     column.name = candidates[0] if column.name in candidates else column.name
                 candidates = candidates[:1]
             chosen[role] = candidates[choose(role, candidates, place)]
-    if "last_age" in chosen and not {"age", "entry_age"} & set(chosen) and kind != "values":
+    figures = {*SERIES, "lives"} & set(chosen) or UNNAMED in names
+    if "last_age" in chosen and figures and not {"age", "entry_age"} & set(chosen) and kind != "values":
         # Upper bounds alone name their groups, and their header says how.
         chosen["age"] = chosen.pop("last_age")
 

@@ -36,14 +36,11 @@ def _unevenness(steps: NDArray[np.float64]) -> float:
 
 
 def _rises_as_with_age(logs: NDArray[np.float64]) -> bool:
-    """Whether the rates grow into the last policy year by about as much as from one age to the next, or more.
+    """Whether the rates grow into every policy year by about as much as from one age to the next, or more.
 
-    At one attained age they would not: selection wears off, so the last step would be small. A select period of a
-    year or two is too short to show that.
+    At one attained age they would not: selection wears off, so some step would be small. A select period of a year or
+    two is too short to show that.
     """
-    steps = np.column_stack([logs[1:, -1] - logs[1:, -2], np.diff(logs[:, -1])])
-    steps = steps[np.isfinite(steps).all(axis=1)]
-    if logs.shape[1] < 4 or not steps.size:
-        return False
-    along, down = np.median(steps, axis=0)
-    return bool(along > 0.7 * down > 0)
+    steps = np.stack([logs[1:, 1:] - logs[1:, :-1], np.diff(logs[:, :-1], axis=0)]).T
+    medians = [np.median(known, axis=0) for year in steps if (known := year[np.isfinite(year).all(axis=1)]).size]
+    return len(medians) > 2 and all(along > 0.8 * down > 0 for along, down in medians)

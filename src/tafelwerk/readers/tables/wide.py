@@ -52,11 +52,13 @@ def by_policy_year(columns: Sequence[Column], keyed: dict[int, str], file: File,
     ultimate = [column for column in free if labels.is_ultimate(split_unit(column.header)[0])]
     symbols = [re.sub(r"\s", "", column.header) for column in found if "[x" in column.header]
     worded = all(re.search(r"[^\W\d_]", column.header) and not role_of(column.header) for column in found)
-    if (
-        not found
-        or len(found + ultimate) < 2
-        or not (symbols or ultimate or worded or kind == "select" or "entry_age" in keyed.values())
-    ):
+    asked = kind == "select" or "entry_age" in keyed.values()
+    beside_ultimate = ultimate and not all(role_of(column.header) for column in found)
+    if not found or len(found + ultimate) < 2 or not (symbols or beside_ultimate or worded or asked):
+        return
+    # A column that is named as the rates is read without the others.
+    named = (file.options.columns.get(role, "") for role in ("q", "m"))
+    if any(find_header(header, [column.header for column in free]) for header in named):
         return
     # After select rates, a plain qx is the ultimate rate.
     ultimate += [column for column in found if symbols and fold(column.header) == "qx" and "[" not in column.header]
