@@ -81,7 +81,12 @@ def _matrices(deaths: Path, lived: Path, options: ReadOptions, exposure: str | N
     series = []
     for file, role in ((deaths, "deaths"), (lived, "exposure")):
         keys = {**options.model_dump(exclude_none=True), "kind": "population", "file": str(file)}
-        if UNNAMED in read(file, options).frame.columns:
+        held = set(read(file, options).frame.columns)
+        if held & {"q", "m"} and not held & {"deaths", "exposure", "population"}:
+            raise TafelwerkError(
+                f"{file} holds rates, and a graduation needs counts. Give the deaths and the exposure."
+            )
+        if UNNAMED in held:
             keys["columns"] = {**options.columns, role: UNNAMED}
         series.append(_load(str(file), keys)[0])
     stated = series[1].meta.get("exposure")

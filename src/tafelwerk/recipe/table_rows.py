@@ -213,7 +213,7 @@ def read_rows(delivery: Delivery, spec: TableSource, exposure: str | None = None
         if frame.is_empty():
             raise TafelwerkError("it has no rows of data.")
         if spec.kind in ("experience", "crude", "population"):
-            refuse_swapped(frame, "Name each with `columns` (--map)")
+            refuse_swapped(frame, "name each with `columns` (--map)")
         refuse_impossible(spec.kind, frame.drop(LINE), keys)
 
     for column, broken, complaint in _faults(frame, spec.kind, keys, meta):

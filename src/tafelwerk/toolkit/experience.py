@@ -28,8 +28,8 @@ def refuse_swapped(frame: pl.DataFrame, cure: str) -> None:
     deaths, exposure = float(both["deaths"].sum()), float(both["exposure"].sum())
     if deaths > 2 * exposure + _FEW_DEATHS:
         raise TafelwerkError(
-            f"there are {deaths:,.0f} deaths on an exposure of {exposure:,.0f}, so the two look swapped. {cure}. "
-            "If the exposure is in thousands, multiply it out."
+            f"there are {deaths:,.0f} deaths on an exposure of {exposure:,.0f}, so the two look swapped. If they are, "
+            f"{cure}. If the exposure is in thousands instead, multiply it out."
         )
 
 

@@ -106,6 +106,7 @@ HINTS = [
     case(counts("age", (22, 27, 32, 37)), "deaths", {"age": 27, "age_width": 5}, 27, 1),
     case(counts("age", (22, 27, 32, 37)), "deaths", {"age": 27}, 27, 2),
     case(counts("age", (20, 23, 26, 29)), "deaths", {"age": 23, "age_width": 3}, 23),
+    case(csv("Issue age,Duration,exposure,deaths", [(x, 1, 99, x) for x in AGES[::5]]), "deaths", AT_50, 50, **GAP),
     case(counts("age", (20, 21, 23)), "deaths", {"age": 23}, 23),
     case("age,q\n20-24,0.01\n25-29,0.02", "q", {"age": "25-29"}, 0.02),
     # Which figures
@@ -121,6 +122,8 @@ HINTS = [
     case(matrix("Age"), "m", IN_1951, q(50), 1, kind="population"),
     case(matrix('"deaths per 1,000"\nAge', 1e3), "m", IN_1951, q(50)),
     case(matrix("Décès pour 100 000 survivants\nAge", 1e5), "q", IN_1951, q(50), 1),
+    case(matrix("Deaths per 1000 policies written\nAge", 1e7), "deaths", IN_1951, 1e7 * q(50), 2),
+    case(csv("Gestorbene je 1000\nAlter,Gestorbene", [(x, 1e3 * q(x)) for x in AGES]), "m", AT_50, q(50)),
     case(matrix(",Tote je 1000,,\nAlter", 1e3), "m", IN_1951, q(50)),
     case(csv("age,D per 1000", [(x, 1e3 * q(x)) for x in AGES]), "m", AT_50, q(50), columns={"deaths": "D per 1000"}),
     case(csv("age,rate", RATES), "q", AT_50, q(50), 0, "rate", kind="period"),

@@ -191,6 +191,14 @@ def test_the_command_stops_at_swapped_matrices(tmp_path, titles):
     assert (done.returncode, done.stdout) == (1, "") and "look swapped" in done.stderr
 
 
+@pytest.mark.slow
+def test_the_command_takes_no_rates_for_deaths(tmp_path):
+    (tmp_path / "d.csv").write_text("Gestorbene je 1 000 Einwohner\n" + matrix(1000 * HAZARD).write_csv())
+    matrix(LIVES).write_csv(tmp_path / "e.csv")
+    done = tafelwerk("graduate", "d.csv", "e.csv", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (1, "") and "d.csv holds rates" in done.stderr
+
+
 @pytest.mark.public_data
 def test_west_german_deaths_come_back_from_five_year_groups(study):
     single = api.read(PUBLIC / "hmd/DEUTW.Deaths_1x1.txt").where(sex="f", year=2005)

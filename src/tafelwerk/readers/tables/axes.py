@@ -62,6 +62,12 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
     if axis == "entry":
         if {"age_width", "open_age"} & set(frame.columns):
             raise TafelwerkError(f"{block.grid.place} has groups of entry ages, which give no attained age. Give each.")
+        steps = frame[ages].drop_nulls().unique().sort().diff().drop_nulls()
+        if counted and len(steps) > 2 and (steps >= 5).all() and stated.age_width != 1:
+            raise TafelwerkError(
+                f"{block.grid.place} seems to have groups of entry ages, which give no attained age. Give each; or, if "
+                f"all lives of a row did enter at its age, set {setting('age_width', 1)}."
+            )
         file.note("The ages are at entry; the attained age is that plus the policy year less 1.")
         frame = frame.with_columns(pl.col(ages) + pl.col("policy_year") - 1)
     elif axis is None and shown == "entry":

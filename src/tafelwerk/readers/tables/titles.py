@@ -5,7 +5,7 @@ import re
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.files.grid import quoted, text_of
-from tafelwerk.readers.options import setting
+from tafelwerk.readers.options import mapping, setting
 from tafelwerk.readers.publishers import offices
 from tafelwerk.readers.table_options import for_tables
 from tafelwerk.readers.tables.blocks import SERIES, UNNAMED, Block
@@ -61,22 +61,29 @@ def _rates_by_title(block: Block, file: File) -> None:
     texts = [*block.titles, *block.captions, block.grid.sheet]
     stated = next((text for text in texts if split_unit(text)[1]), "")
     columns = [column for column in block.columns if column.fixed and UNNAMED in (column.name, column.called)]
-    if not stated or not columns or block.official:
+    if not stated or block.official:
         return
+    if {column.name for column in block.columns} & set(SERIES) == {"deaths"} and "deaths" not in file.options.columns:
+        raise _no_counts(block, stated, block.meant.get("deaths", "deaths"))
     bare = [split_unit(text)[0] for text in texts]
     measure, per_head = measure_in(" ".join(bare)), _PER_HEAD.search(stated)
     if measure != "deaths" and not (per_head and measure in (None, "population")):
         return
     for column in columns:
         if column.name == UNNAMED and not per_head:
-            raise TafelwerkError(
-                f"{block.grid.place}: by {quoted(stated)} the figures are rates, and no counts. {as_rates(UNNAMED)}"
-            )
+            raise _no_counts(block, stated, UNNAMED)
         if column.name == UNNAMED:
             file.note(f"By {quoted(stated)} the figures are central rates m.")
             column.name, column.called = "m", UNNAMED
         if column.name in ("m", "q"):
             column.unit = column.unit or split_unit(stated)[1]
+
+
+def _no_counts(block: Block, title: str, header: str) -> TafelwerkError:
+    return TafelwerkError(
+        f"{block.grid.place}: by {quoted(title)} the figures are rates. {as_rates(header)} If they are counts all the "
+        f"same, set {mapping('deaths', header)}."
+    )
 
 
 def settle_figures(block: Block, file: File, kind: str | None) -> None:

@@ -54,7 +54,7 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     )
     if joined.is_empty():
         raise TafelwerkError(f"'{deaths.name}' and '{exposure.name}' share no sex, year and age. Check their `where`.")
-    refuse_swapped(joined, f"Give '{exposure.name}' as the deaths and '{deaths.name}' as the exposure")
+    refuse_swapped(joined, f"give '{exposure.name}' as the deaths and '{deaths.name}' as the exposure")
     once = pl.col("sex").is_in(counted_once(deaths).sexes)
     findings: dict[str, object] = {
         "deaths": joined.filter(once)["deaths"].sum(),
