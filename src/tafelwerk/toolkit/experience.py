@@ -17,11 +17,12 @@ from tafelwerk.toolkit.rows import matching
 
 #: A range of policy years that reaches this far means all later ones.
 _OPEN_END = 100
-_FEW_DEATHS = 20
+#: Swapped, the deaths are the exposure of a whole study, which is hardly less than this.
+_FEW_DEATHS = 100
 
 
 def refuse_swapped(frame: pl.DataFrame, cure: str) -> None:
-    """No lives die at a rate above 2, though a handful may by chance."""
+    """No large group of lives dies at a rate above 2."""
     if not {"deaths", "exposure"} <= set(frame.columns):
         return
     both = frame.filter(pl.col("exposure") > 0, pl.col("deaths").is_finite())

@@ -43,7 +43,7 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     if exposure.meta.get("exposure") == "initial":
         raise TafelwerkError(f"'{exposure.name}' holds initial exposure. Give years lived, or population counts.")
     if "deaths" not in deaths.frame.columns and "deaths" in exposure.frame.columns:
-        raise TafelwerkError(f"'{exposure.name}' holds the deaths, so it and '{deaths.name}' look swapped. Swap them.")
+        raise TafelwerkError(f"'{deaths.name}' has no deaths, but '{exposure.name}' has: they look swapped. Swap them.")
     counted = _figures(deaths, "deaths", "Name the series of deaths.")
     lived = _figures(exposure, "exposure", "Name a series of years lived, or of counts whose day is stated.")
     lived = lived.filter(pl.col("exposure") > 0)
