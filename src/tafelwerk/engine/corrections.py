@@ -18,7 +18,6 @@ _FAULTS = {
     r"no table could be so|are per 10000": "rates were read in the wrong unit",
     r"come in groups|groups of (several )?ages|groups of uneven": "groups of ages were read as single ages",
     r"and the other ages alike|look like the last ages|the group up to": "the bounds of groups of ages were misread",
-    r"does not say which ages its rows have": "ages at entry may have been read as attained ages",
     r"figures are (central )?rates": "rates were read as counts or as other rates",
     r"look swapped": "deaths and exposure were swapped",
     r"Its title says|as survivors do|commutation number": "other figures were read as rates of death",

@@ -11,10 +11,10 @@ from tafelwerk.readers.tables.axes import FROM_ZERO
 from tafelwerk.recipe.outcome import Check, Outcome, check_table, gaps
 from tafelwerk.recipe.sources import Source, TableSource
 from tafelwerk.recipe.study import is_judged, plain
-from tafelwerk.recipe.table_rows import FILE, LINE, Rows, measures, read_rows
+from tafelwerk.recipe.table_rows import FILE, LINE, Rows, measures, plausible_as_read, read_rows
 from tafelwerk.tables import KINDS, Table
 from tafelwerk.toolkit.groups import OPEN_GROUP, without_open
-from tafelwerk.toolkit.plausibility import PLAUSIBLE, plausible
+from tafelwerk.toolkit.plausibility import PLAUSIBLE
 from tafelwerk.toolkit.sexes import counted_once
 
 
@@ -111,5 +111,5 @@ def load_tables(source: Source, deliveries: Sequence[Delivery], exposure: str | 
     totals = {
         name: counted_once(table).frame[name].sum() for name in ("exposure", "deaths") if source.kind == "experience"
     }
-    judged = [Check.of(source.name, PLAUSIBLE, plausible(table))] if is_judged(source) else []
+    judged = [Check.of(source.name, PLAUSIBLE, plausible_as_read(table, notes))] if is_judged(source) else []
     return Outcome(table, plain({**totals, "notes": notes} if notes else totals), (*check_table(table), *judged))

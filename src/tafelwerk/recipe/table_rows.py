@@ -9,8 +9,10 @@ import polars as pl
 from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError, located, nearest, spans
 from tafelwerk.readers.read import Reading, read
+from tafelwerk.readers.tables.axes import DOUBTED_AGES
 from tafelwerk.readers.vocabulary import RECORD_WORDS, fold
 from tafelwerk.recipe.sources import TableSource
+from tafelwerk.results import Verdict
 from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, Table
 from tafelwerk.toolkit.classes import BLANK
 from tafelwerk.toolkit.experience import refuse_swapped
@@ -164,6 +166,10 @@ def _summed(frame: pl.DataFrame, keys: Sequence[str], notes: list[str]) -> pl.Da
     return frame.group_by(by, maintain_order=True).agg(*sums, pl.col(LINE).first())[:, kept]
 
 
+def plausible_as_read(table: Table, notes: Sequence[str]) -> Verdict:
+    return Verdict(False, DOUBTED_AGES) if DOUBTED_AGES in notes else plausible(table)
+
+
 def doubt_about(reading: Reading, name: str) -> str | None:
     """What the check `plausible` says of a file as it was read. Rates that no table could have are refused."""
     frame = reading.frame
@@ -172,7 +178,7 @@ def doubt_about(reading: Reading, name: str) -> str | None:
     keys = tuple(c.name for c in frame if c.name in (*KINDS[reading.kind].keys, "year") or c.dtype == pl.String)
     with located(name):
         refuse_impossible(reading.kind, frame, keys)
-    verdict = plausible(Table(reading.kind, frame, keys))
+    verdict = plausible_as_read(Table(reading.kind, frame, keys), reading.notes)
     ages = frame["age"].unique().sort()
     if verdict.passed and "age_width" not in frame.columns and len(ages) > 3 and (ages.diff() >= 5).all():
         return "The ages rise in steps of 5 or more. If the rates are for whole groups, they are no yearly rates."

@@ -61,18 +61,8 @@ GAP = {"missing_ages": "unobserved"}
 
 HINTS = [
     # Which ages
-    *(
-        case(csv(header, rows), "q", SELECT, q(52, 3))
-        for header, rows in (
-            ("Age,Duration,qx", LONG),
-            ("Alter,Versicherungsjahr,qx", FROM_ONE),
-            ("Age,Policy year,q", FROM_ONE),
-            ("age,policy_year,q", FROM_ONE),
-            ("Âge,Année d'assurance,qx", FROM_ONE),
-        )
-    ),
-    case(csv("age,VJ,q", FROM_ONE), "q", SELECT, q(52, 3), columns={"policy_year": "VJ"}),
-    case(csv("Age,Policy year,q", STEADY), "q", SELECT, round(0.8 * q(52), 7), 1),
+    case(csv("Age,Duration,qx", LONG), "q", SELECT, q(52, 3)),
+    case(csv("Age,Duration,q", STEADY), "q", SELECT, round(0.8 * q(52), 7), 1),
     case(csv("By issue age\nAge,Policy year,q", [(x + n - 1, n, r) for x, n, r in FROM_ONE]), "q", SELECT, q(52, 3), 1),
     case(csv("EA,Dauer,qx", LONG), "q", SELECT, q(52, 3), 0, "EA"),
     case(csv("EA,Dauer,qx", LONG), "q", SELECT, q(52, 3), 0, "EA", kind="select"),

@@ -101,7 +101,17 @@ def test_an_exported_select_table_with_classes_reads_back(reading, study, german
 def test_a_short_select_period_by_entry_age_shows_in_the_curve_of_the_rates(reading):
     rows = [(x, n + 1, factor * (5e-4 + q(x + n))) for x in AGES for n, factor in enumerate((0.6, 1))]
     with pytest.raises(TafelwerkError, match="--age-axis entry"):
-        reading(csv("age,policy_year,q", rows))
+        reading(csv("age,duration,q", rows))
+
+
+@pytest.mark.parametrize("header", ["age,policy_year,q", "Alter,Versicherungsjahr,qx", "Âge,Année d'assurance,qx"])
+def test_doubtful_ages_beside_a_policy_year_stay_attained_and_warn(study, failed, header):
+    outcome = study("", rates=("select", csv(header, FROM_ONE))).outcome("rates")
+    assert outcome.table.frame["age", "policy_year", "q"].sort("age", "policy_year").rows() == FROM_ONE
+    assert 'Set age_axis = "entry"' in failed(outcome)["plausible"]
+    cured = study("", rates=("select", csv(header, FROM_ONE), 'age_axis = "entry"')).outcome("rates")
+    assert all(rate == q(age, year) for year, age, rate in cured.table.frame["policy_year", "age", "q"].rows())
+    assert not failed(cured)
 
 
 @pytest.mark.parametrize(

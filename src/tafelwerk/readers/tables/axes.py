@@ -14,6 +14,12 @@ from tafelwerk.readers.vocabulary import age_axis_in, is_duration, role_of
 from tafelwerk.tables import KINDS
 
 FROM_ZERO = "The file counts policy years from 0; here they count from 1."
+#: Recipes rely on `age` beside `policy_year` being attained. So this note is no refusal, but fails `plausible`.
+DOUBTED_AGES = (
+    "Took the ages as attained, though the rates rise along a row as they do with age. "
+    f"Set {setting('age_axis', 'entry')} if a row follows lives from their entry, "
+    f"or else {setting('age_axis', 'attained')}."
+)
 
 
 def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
@@ -70,6 +76,8 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
             )
         file.note("The ages are at entry; the attained age is that plus the policy year less 1.")
         frame = frame.with_columns(pl.col(ages) + pl.col("policy_year") - 1)
+    elif axis is None and shown == "entry" and not recognised:
+        file.note(DOUBTED_AGES)
     elif axis is None and shown == "entry":
         raise _undecided(block, "does not say which ages its rows have, and its rates rise along a row as with age")
     elif axis is None and shown is None and (recognised or not counted or header != "policy_year"):
