@@ -9,13 +9,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Runs must keep their history in their own project.
 os.environ.pop("DAGSTER_HOME", None)
 
-#: These start processes, a browser or a cluster, or publish many releases.
-SLOW = {"test_releases.py", "test_cluster.py", "test_in_browser.py", "test_command.py", "test_graduate.py"}
+#: These start processes, a browser or a cluster, derive whole studies, or sweep over many simulated inputs.
+SLOW = {
+    *("end_to_end", "papers", "document", "exports", "simulation", "test_releases.py", "test_stored_formats.py"),
+    *("test_command.py", "test_graduate.py", "test_sweep.py", "test_automatic.py", "test_forecasts.py"),
+    *("test_forms.py", "test_fuzz.py", "test_cluster.py", "test_combine.py", "test_deliveries.py", "test_layouts.py"),
+    *("policies/test_cases.py", "policies/test_hints.py", "policies/test_meaning.py"),
+}
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name == "end_to_end" or item.path.name in SLOW:
+        folder, name = item.path.parts[-2:]
+        if SLOW & {folder, name, f"{folder}/{name}"}:
             item.add_marker("slow")
 
 

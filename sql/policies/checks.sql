@@ -1,5 +1,5 @@
 {# What the checks ask of the records. #}
-{% from "policies/period.sql" import is_remote %}
+{% from "policies/period.sql" import first_day, is_remote, last_day %}
 {% from "policies/relations.sql" import has_status, of_delivery %}
 
 {% macro extent() %}
@@ -89,4 +89,12 @@ SELECT count(*) FROM {{ records }} WHERE rule IS NULL AND NOT died AND NOT sched
 {% for day in days %}
 SELECT 1 FROM {{ relation }} WHERE {{ is_remote(day) }} {{ "LIMIT 1" if loop.last else "UNION ALL" }}
 {% endfor %}
+{%- endmacro %}
+
+{% macro hazard() %}
+-- The sum of a hazard that rises by a tenth with each year of age, over the time that the records spend in the study.
+{% set rise = "exp(0.095 * (%s - birth_date) / 365.25)" %}
+SELECT coalesce(sum(greatest({{ rise % last_day(options) }} - {{ rise % first_day(options) }}, 0)::DECIMAL(18, 3)), 0)
+FROM {{ records }}
+WHERE rule IS NULL AND {{ last_day(options) }} - birth_date < {{ (oldest + 1) * 366 }}
 {%- endmacro %}

@@ -15,6 +15,7 @@ ends AS (
         died,
         {{ excluded }} AS excluded,
         scheduled,
+        status,
         count(*) AS exits
     FROM {{ records }}
     WHERE exit_date IS NOT NULL AND entry_date IS NOT NULL{{ " AND NOT continues" if joined }}
@@ -22,7 +23,8 @@ ends AS (
 ),
 
 days AS (
-    SELECT * REPLACE (least(greatest(day, DATE '1500-01-01'), DATE '2400-01-01') AS day)
+    SELECT * REPLACE (least(greatest(day, DATE '1500-01-01'), DATE '2400-01-01') AS day),
+        coalesce(regexp_matches(replace(strip_accents(lower(status)), '_', ' '), {{ expiry | literal }}), FALSE) AS matured
     FROM (
         FROM entries WHERE day IS NOT NULL
         UNION ALL BY NAME FROM ends WHERE void IS NULL
@@ -35,7 +37,8 @@ SELECT
     coalesce(sum(entries), 0)::BIGINT,
     coalesce(sum(exits) FILTER (died AND NOT excluded), 0)::BIGINT,
     coalesce(sum(exits) FILTER (died AND excluded), 0)::BIGINT,
-    coalesce(sum(exits) FILTER (NOT died AND NOT scheduled), 0)::BIGINT,
+    coalesce(sum(exits) FILTER (NOT died AND NOT scheduled AND NOT matured), 0)::BIGINT,
+    coalesce(sum(exits) FILTER (NOT died AND NOT scheduled AND matured), 0)::BIGINT,
     coalesce(sum(exits) FILTER (NOT died AND scheduled), 0)::BIGINT
 FROM days
 GROUP BY CASE WHEN year(day) < {{ options.start.year - 3 if options.start else 0 }} THEN make_date(year(day), 1, 1) ELSE day END

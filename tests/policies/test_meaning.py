@@ -59,6 +59,17 @@ def test_claims_with_a_second_word_for_death(tmp_path):
     assert expose(*flags, "--in-force", "accident").complaints == ""
 
 
+@pytest.mark.parametrize("other", ["Critical illness", "BU", "Rider 7"])
+def test_claims_for_the_living(tmp_path, other):
+    kinds = claims(tmp_path / "c.csv", lambda p: "Death" if only(p, "death") else other, "kind", ("death", "active"))
+    kinds.write_text(kinds.read_text().replace(",,", ",2020-06-01,").replace("death_date", "paid"))
+    flags = [without_deaths(tmp_path / "a.csv", POLICIES), "--claims", kinds]
+    assert "--map-claims death_date=COLUMN" in expose(*flags).complaints
+    flags += ["--map-claims", "death_date=paid"]
+    run = expose(*flags, *expose(*flags).hinted("--map-claims"))
+    assert run.cells == RIGHT and bool(run.complaints) == (other == "Rider 7")
+
+
 def test_lapses_that_only_the_claims_know(tmp_path):
     records = write(
         tmp_path / "a.csv", list(map(apart, POLICIES)), ("term", "status", "exit_date", "death_date", "lapse_date")
@@ -239,3 +250,56 @@ def test_a_cast_that_would_misread_thousands(tmp_path):
     assert expose(file, *query(tmp_path, text.format("amount::DOUBLE")), "--decimal", ".").code == 0
     run = expose(file, *query(tmp_path, text.format(cure)))
     assert run.total("amount_deaths") == sum(p["amount"] for p in DEAD)
+
+
+@pytest.mark.parametrize(
+    ("kept", "said"),
+    [(lambda year: year > 2017, "lapses begin only in 2018"), (lambda year: year < 2019, "lapses stop")],
+)
+def test_expiries_do_not_hide_lost_lapses(tmp_path, kept, said):
+    rows = [p for p in POLICIES if not only(p, "lapse") or kept(p["exit_date"].year)]
+    french = [p | {"status": p["status"].replace("expiry", "Échu")} for p in rows]
+    assert said in expose(write(tmp_path / "a.csv", french)).complaints
+
+
+def test_reinstated_policies_that_keep_their_date_of_exit(tmp_path):
+    stale = [
+        p | {"exit_date": p["entry_date"] + 30 * DAY} if p["status"] == "active" and p["policy_id"] % 9 == 0 else p
+        for p in POLICIES
+    ]
+    file = write(tmp_path / "a.csv", stale)
+    assert "yet leave on a past 'exit_date'" in expose(file).complaints
+    cure = "SELECT * REPLACE (if(status = 'active', NULL, exit_date) AS exit_date) FROM delivery"
+    assert is_right(expose(file, *query(tmp_path, cure)))
+    assert is_right(expose(write(tmp_path / "b.csv", [p | {"exit_date": p["exit_date"] or END} for p in POLICIES])))
+
+
+def test_a_status_that_says_only_claim(tmp_path):
+    rows = [p | {"status": "claim paid"} if only(p, "death") and p["policy_id"] % 2 else p for p in POLICIES]
+    assert "'claim paid'" in expose(file := write(tmp_path / "a.csv", rows)).complaints
+    assert is_right(expose(file, "--death", "death", "--death", "claim paid"))
+
+
+def test_yearly_spells_are_not_to_be_replaced(tmp_path):
+    for year in range(2016, 2021):
+        first, following = date(year, 1, 1), date(year + 1, 1, 1)
+        spells = [
+            p
+            | {"entry_date": max(p["entry_date"], first)}
+            | ({"exit_date": p["exit_date"] + DAY * (not only(p, "death"))} if p["exit_date"] else {})
+            | ({} if p["exit_date"] else {"exit_date": following, "status": "renewed"})
+            for p in known_on(following - DAY, POLICIES)
+            if (p["exit_date"] or END) >= first
+        ]
+        write(tmp_path / f"{year}.csv", spells)
+    assert "--combine append" in expose(tmp_path, "--combine", "latest").complaints
+    assert is_right(expose(tmp_path, *expose(tmp_path).hinted("--exit-day")[:2]))
+
+
+def test_a_file_of_young_lives_needs_no_death(tmp_path):
+    def others(years):
+        born = [p | {"birth_date": p["birth_date"] + 365 * years * DAY} for p in POLICIES if not only(p, "death")]
+        return write(tmp_path / "b.csv", [p | {"policy_id": -p["policy_id"]} for p in born])
+
+    old = write(tmp_path / "a.csv", POLICIES)
+    assert expose(old, others(44)).complaints == "" and "Not every file has deaths" in expose(old, others(0)).complaints

@@ -70,7 +70,9 @@ def _experience(file: Path, options: ReadOptions, exposure: str | None) -> Table
     return table
 
 
-def _matrices(deaths: Path, lived: Path, options: ReadOptions, exposure: str | None) -> Table:
+def _matrices(
+    deaths: Path, lived: Path, options: ReadOptions, exposure: str | None, missing: Literal["zero", "unknown"] | None
+) -> Table:
     """Deaths and exposure by age and year, each in a file of its own."""
     import polars as pl
 
@@ -94,7 +96,9 @@ def _matrices(deaths: Path, lived: Path, options: ReadOptions, exposure: str | N
         raise TafelwerkError(f"{lived} says that its exposure is {stated}. Leave out --exposure {exposure}.")
     taken = stated or exposure or "central"
     _say(f"Exposure taken as {taken} ({_MEANINGS[taken]}); --exposure says otherwise.")
-    joined = death_rates(series[0], replace(series[1], meta={}))
+    joined = death_rates(series[0], replace(series[1], meta={}), missing)
+    if not (verdict := joined.checks["zeros_stated"]).passed:
+        raise TafelwerkError(verdict.message)
     if lost := joined.findings["deaths_left_out"]:
         years, ages = (joined.findings[f"{axis}_with_gaps"] for axis in ("years", "ages"))
         _say(f"Warning: left out {lost:,.0f} deaths without exposure in {lived}, in {years} at the ages {ages}.")
@@ -155,6 +159,10 @@ def graduate(
     age_width: reading.AgeWidth = None,
     age_label: reading.AgeLabel = None,
     year_axis: reading.YearAxis = None,
+    missing_deaths: Annotated[
+        Literal["zero", "unknown"] | None,
+        typer.Option(help="With two files, what a cell means that has exposure but no figure for the deaths."),
+    ] = None,
     exposure_file: Annotated[
         Path | None, typer.Argument(help="The exposure by age and year, if the first file holds only the deaths.")
     ] = None,
@@ -187,7 +195,9 @@ def graduate(
     from tafelwerk.toolkit.plausibility import plausible
 
     experience = (
-        _matrices(file, exposure_file, options, exposure) if exposure_file else _experience(file, options, exposure)
+        _matrices(file, exposure_file, options, exposure, missing_deaths)
+        if exposure_file
+        else _experience(file, options, exposure)
     )
     if summed := [key for key in experience.keys if key not in ("sex", "age") and experience.frame[key].n_unique() > 1]:
         _say(f"Summed over {', '.join(summed)}.")

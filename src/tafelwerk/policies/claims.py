@@ -17,7 +17,9 @@ from tafelwerk.policies.parts import Loaded, Part, load_with, with_scan
 from tafelwerk.policies.tally import MOST_CODES, Kind, Tally
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.records.scan import RecordScan
-from tafelwerk.readers.vocabulary import looks_like_a_record
+from tafelwerk.readers.vocabulary import fold, looks_like_a_record
+
+_DEATH = ("death", "deathclaim", "deathbenefit", "tod", "todesfall", "deces")
 
 
 @dataclass(frozen=True)
@@ -84,15 +86,19 @@ def _load(workspace: Workspace, delivery: Delivery, position: int) -> Loaded:
 
 
 def _kinds_of_claim(workspace: Workspace, scan: RecordScan) -> dict[str, dict[str, str]]:
-    """The columns in which a claim that counts as a death is called a lapse or an expiry."""
+    """The columns in which a claim that counts as a death is called something else, such as a surrender."""
     found = {}
     ignored = {header.lower() for header in workspace.options.ignore}
     for header in scan.headers:
         if header != scan.columns.get("status") and header.lower() not in ignored:
             values = {"value": scan.text(header), "typed": scan.typed, "relation": scan.relation}
             rows = workspace.rows(workspace.sql("claims.values", most=MOST_CODES + 1, **values))
-            if len(rows) <= MOST_CODES and (exits := sorted(v for (v,) in rows if statuses.is_other_exit(v))):
-                found[header] = {"exit": exits[0]}
+            others = sorted(value for (value,) in rows if statuses.is_other_claim(value))
+            # Beside the bare word for death, any other names another kind of claim. Causes of death lack that word.
+            if not others and any(fold(value) in _DEATH for (value,) in rows):
+                others = sorted(value for (value,) in rows if not statuses.is_death(value))
+            if others and len(rows) <= MOST_CODES:
+                found[header] = {"other": others[0]}
     return found
 
 

@@ -65,6 +65,7 @@ _BETWEEN_EXTRACTS = (
 )
 # Skipping would keep the older record, and lose the deaths that the newer one reports.
 _ACROSS_FILES = (
+    "If each file holds the spells of one period, and these meet on a day, set --exit-day uncovered. "
     "If the files are extracts of one portfolio, let the later one win with --combine latest "
     '(recipe: combine = "latest"), or use `snapshots` if they drop the policies that have lapsed. '
     "If they hold different policies, make the policy numbers differ."

@@ -132,7 +132,7 @@ def study(
         log(account.sentence(row))
     checks = {"rejects": counts.rejects(read, bad), **verdicts.of_files(workspace, standing, coded)}
     if dated:
-        checks |= verdicts.of_time(workspace, standing, line)
+        checks |= verdicts.of_time(workspace, standing, line, later_spells)
     if claimed:
         unseen = 0 if job.combine == "snapshots" else claims.unseen_exits(workspace, claimed, parts)
         checks["claims_are_deaths"] = claim_checks.claims_are_deaths(claimed.files, claimed.others, unseen, job)

@@ -9,12 +9,18 @@ _LAPSE = re.compile(
     "^lapse|^surrend|^cancel|^terminated|^withdrawn|^storn|ruckk|rueckk|^gekun|^gekuen|^kundig|^kuendig|^erlosch|"
     "^abgang|^abgegang|^beendet|^rachat|^rachet|^resili|^chute|^annul|^sorti"
 )
-_EXPIRY = re.compile("^expir|^matur|^ablauf|^abgelauf|^echu|^terme$|^echeance")
+#: How a word for the contract's end starts, for Python and DuckDB alike.
+EXPIRY = r"\b(expir|matur|ablauf|abgelauf|echu|terme\b|echeance)"
+_EXPIRY = re.compile(EXPIRY)
 _IN_FORCE = re.compile(
     "^a[ck]ti[fv]|force$|^if$|^alive|^liv|^leb|^vivant|^paid|^pup$|^rpu$|^reduced|^beitrag|^pramie|^praemie|frei$|"
     "^reduit|^libere|cours$|vigueur$|^laufend|^bestand|kraft$|^defer|payment$|^paying|^anwart|^aufgeschob|bezug$|"
     "^rent|^retire|^annuit|^disab|^invalid|^waive|^reinstat|^censor|^open$|^current"
 )
+_OTHER_CLAIM = re.compile(
+    "^disab|^invalid|^critical|^(ci|tpd|ltc|bu|eu)$|unf(a|ae)hig|^pflege|^waiver|^dread|^incapac|^dependance"
+)
+_CLAIM = re.compile("^claim|^leistungsfall|^sinistre")
 #: "Lapse pending" is no lapse yet.
 _NOT_YET = re.compile("^(not|no|non|nicht|pending|partial|partiel|vorgemerkt|notice)$|^teil")
 
@@ -25,6 +31,16 @@ def _reads_as(pattern: re.Pattern[str], status: str) -> bool:
 
 def is_death(status: str) -> bool:
     return any(map(_DEATH.search, words(status)))
+
+
+def may_be_death(status: str) -> bool:
+    """A claim under a life policy is a death, unless it says what else it is."""
+    return is_death(status) or (any(map(_CLAIM.search, words(status))) and not is_other_claim(status))
+
+
+def is_other_claim(status: str) -> bool:
+    """A benefit that is paid to the living."""
+    return not is_death(status) and (is_other_exit(status) or any(map(_OTHER_CLAIM.search, words(status))))
 
 
 def is_lapse(status: str) -> bool:

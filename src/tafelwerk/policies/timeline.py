@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tafelwerk.policies.parts import Part
+from tafelwerk.policies.statuses import EXPIRY
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.cells.dates import GRAINS, Grain
 
@@ -27,12 +28,19 @@ Series = Mapping[int, int]
 
 
 class Events(NamedTuple):
-    """What happens on one day. `excluded` are deaths of an excluded cause, and `exits` all others but expiries."""
+    """What happens on one day.
+
+    Attributes:
+        excluded: Deaths of an excluded cause.
+        matured: Exits whose status tells of an expiry. With the `lapses`, which are all others, they are the `exits`.
+        expiries: Ends of contract, which may lie ahead.
+    """
 
     entries: int
     deaths: int
     excluded: int
-    exits: int
+    lapses: int
+    matured: int
     expiries: int
 
 
@@ -94,7 +102,7 @@ class Timeline:
         return cls(days, grain, claimed=any(line.claimed for _, line in lines))
 
     def series(self, *kinds: str) -> Series:
-        chosen = [kind in kinds for kind in Events._fields]
+        chosen = [kind in kinds or ("exits" in kinds and kind in ("lapses", "matured")) for kind in Events._fields]
         return {day: n for day, events in self.days.items() if (n := sum(itertools.compress(events, chosen)))}
 
     @functools.cached_property
@@ -145,8 +153,8 @@ class Timeline:
         return {day: n for day, n in events.items() if day <= last}
 
     def lapses_stop(self, until: int) -> int | None:
-        """The day of the last exit other than a death or an expiry, if against the odds none follows up to `until`."""
-        exits = {day: n for day, n in self.series("exits").items() if day <= until}
+        """The day of the last lapse, if against the odds none follows up to `until`."""
+        exits = {day: n for day, n in self.series("lapses").items() if day <= until}
         if len(exits) < FEW_DAYS:
             return None
         last = self.period_end(last_of(exits))
@@ -164,7 +172,7 @@ class Timeline:
         leaving = self.series("exits", "expiries")
         survivors, deaths = sum(leaving.values()) + self.in_force(10**7), sum(self.deaths.values())
         for day, events in self.days.items():
-            survivors -= events.exits + events.expiries
+            survivors -= events.lapses + events.matured + events.expiries
             deaths -= events.deaths + events.excluded
             if day in leaving and deaths >= max(3, 10 * survivors):
                 left = count(leaving, day - YEAR - 1, day)
@@ -210,7 +218,7 @@ def timeline(workspace: Workspace, part: Part, grain: Grain = "day", sound: bool
         records = part.relation
         if sound is not None:
             records = workspace.sql("relations.where", relation=records, sound=sound)
-        days = part.query(workspace, workspace.sql("timeline", records=records, joined=part.joined))
+        days = part.query(workspace, workspace.sql("timeline", records=records, joined=part.joined, expiry=EXPIRY))
         return workspace.count(part.relation), days
 
     records, found = workspace.remember("timeline", [part.key, sound], rows)

@@ -143,6 +143,11 @@ def _as_rates(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
         return frame
     if {"q", "F"} & set(frame.columns):
         return frame
+    if re.search(r"(?i)forces? (of mortality|de mortalit)|sterb(e|lichkeits)intensit", " ".join(block.titles)):
+        raise TafelwerkError(
+            f"{file.name} holds forces of mortality by its title. If each holds for a whole year of age or its middle, "
+            f"set {mapping('m', UNNAMED)}. If the figures are probabilities all the same, set {mapping('q', UNNAMED)}."
+        )
     if not block.official and frame[UNNAMED].is_between(0, 1).all():
         file.note(f"The file does not name its figures; read as q. For central rates, set {mapping('m', UNNAMED)}.")
         return frame.rename({UNNAMED: "q"})
@@ -169,7 +174,9 @@ def _kind(frame: pl.DataFrame, block: Block, file: File) -> str:
             )
         file.note("The file holds no mortality data by age.")
     elif UNNAMED not in columns:
-        file.note(f"No column is known to hold rates, or exposure and deaths. Name one, such as {mapping('q')}.")
+        file.note(
+            f"No column is known to hold rates, or exposure and deaths. Name the column. {cures.as_rates('COLUMN')}"
+        )
     return "values"
 
 

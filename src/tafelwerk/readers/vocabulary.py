@@ -101,7 +101,7 @@ TABLE_ROLES = {
     "population": "pop, population size, Bevölkerung, Bevölkerungsstand, Einwohner",
     "q": "qx, qy, qxt, probability of death, death probability, Sterbewahrscheinlichkeit, "
     "Sterbewahrscheinlichkeiten, Sterbenswahrscheinlichkeit, probabilité de décès, quotient de mortalité",
-    "m": "mx, mxt, central death rate, death rate, death rates, hazard, haz, Sterberate, Sterbeziffer",
+    "m": "mx, mxt, central death rate, death rate, death rates, hazard, haz, Sterberate, Sterbeziffer, Sterbeziffern",
     "F": "Fx, Fy, trend, Trendfunktion, Trendfaktor",
     "shift": "age shift, Altersverschiebung, décalage d'âge",
     "margin": "",

@@ -392,3 +392,25 @@ def test_the_fast_path_for_large_files_reads_as_the_slow_one_does(reading, monke
     monkeypatch.setattr(bulk.Packed, "numbers", lambda *given, f=bulk.Packed.numbers: packed.append(1) or f(*given))
     assert outcome() == slow
     assert bool(packed) == (flaw in (None, "quoted", "typo", "semicolons"))
+
+
+@pytest.mark.parametrize("pooled", ["3+", "3 and over", "Ultimate", "ab 3"])
+def test_experience_by_entry_age_cannot_pool_policy_years(reading, pooled):
+    rows = [(x, year, 1000, 5) for x in AGES for year in (1, 2, pooled)]
+    with pytest.raises(TafelwerkError, match="pools the policy years"):
+        reading(csv("Issue_Age,Duration,Policies_Exposed,Deaths", rows))
+    assert reading(csv("Attained_Age,Duration,Policies_Exposed,Deaths", rows)).frame.height == len(rows)
+
+
+def test_select_survivors_are_no_period_table(reading):
+    with pytest.raises(TafelwerkError, match="survivors by policy year"):
+        reading(csv("x,l[x],l[x]+1,lx+2", [(x, 9000 - 10 * x, 8995 - 10 * x, 8988 - 10 * x) for x in AGES]))
+
+
+def test_central_rates_and_forces_by_their_title(reading):
+    rows = [(x, 0.2, 0.1) for x in AGES]
+    by_title = reading(csv("Altersspezifische Sterbeziffern\nAlter,Männer,Frauen", rows))
+    with pytest.raises(TafelwerkError, match="--map m=value"):
+        reading(forces := csv("Force of mortality\nAge,Male,Female", rows))
+    for found in (by_title, reading(forces, columns={"m": "value"})):
+        assert found.frame.filter(sex="m")["q"].to_list() == approx([1 - np.exp(-0.2)] * len(AGES))

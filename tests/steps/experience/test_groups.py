@@ -215,3 +215,16 @@ def test_infants_keep_their_own_rate_and_leave_the_children_alone(study):
     data = pl.DataFrame({"age": labels, "exposure": 1e6, "deaths": 1e6 * hazard}).group_by("age").sum()
     table = study(step("automatic_graduation"), data=("experience", data, CENTRAL)).outcome("result").table
     assert table.at(ages) == approx(-np.expm1(-hazard), rel=0.002)
+
+
+@pytest.mark.parametrize(
+    ("keys", "exposure", "warns"),
+    [("", 400, True), ('missing_deaths = "unknown"', 400, False), ('missing_deaths = "zero"', 600, False)],
+)
+def test_deaths_that_leave_out_their_zeros(study, failed, keys, exposure, warns):
+    deaths = "year,age,deaths\n2019,50,1\n2019,52,2\n2020,50,1\n2020,52,3"
+    lived = "year,age,exposure\n" + "\n".join(f"{t},{x},100" for t in (2018, 2019, 2020) for x in range(49, 54))
+    steps = f'[steps.m]\nmethod = "death_rates"\ndeaths = "d"\nexposure = "e"\n{keys}'
+    outcome = study(steps, d=("population", deaths), e=("population", lived)).outcome("m")
+    assert outcome.table.frame["deaths", "exposure"].sum().row(0) == (7, exposure)
+    assert ("zeros_stated" in failed(outcome)) == warns

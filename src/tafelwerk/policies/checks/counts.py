@@ -1,6 +1,6 @@
 """The checks that need only the counts of records by rule and status."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from tafelwerk.policies import statuses
@@ -115,14 +115,14 @@ def exits_dated(
 
 def death_codes(records: Tally, options: PolicyOptions) -> Verdict:
     listed = [fold(code) for code in options.death if sum(map(str.isalpha, code)) > 3]
-    meant = set(map(fold, options.exclude_causes))
+    meant = set(map(fold, (*options.exclude_causes, *options.in_force)))
     dead = records.dead.by("status")
     doubtful = {
         status: count
         for status, count in records.where(lambda kind: not kind.died and not kind.lost).by("status").items()
         if fold(status) not in meant
         and (
-            statuses.is_death(status)
+            statuses.may_be_death(status)
             or any(code in fold(status) for code in listed)
             or (status and dead.get(status, 0) >= 9 * count)
         )
@@ -136,13 +136,17 @@ def death_codes(records: Tally, options: PolicyOptions) -> Verdict:
     )
 
 
-def deaths_in_every_file(names: Sequence[str], tallies: Sequence[Tally], with_claims: bool) -> Verdict:
-    with_deaths = Tally.of(tally for tally in tallies if tally.dead.records)
-    share = with_deaths.dead.records / max(with_deaths.records, 1)
+def deaths_in_every_file(
+    names: Sequence[str], tallies: Sequence[Tally], hazards: Callable[[], Sequence[float]], with_claims: bool
+) -> Verdict:
+    """`hazards` gives numbers in proportion to the deaths that each file's ages and time in the study should bring."""
+    risks = [0.0] * len(names) if all(tally.dead.records for tally in tallies) else hazards()
+    known = sum(risk for risk, tally in zip(risks, tallies, strict=True) if tally.dead.records)
+    rate = Tally.of(tallies).dead.observed / known if known else 0
     lacking = [
         {"file": name, "records": tally.records, "statuses": listing(tally.by("status"))}
-        for name, tally in zip(names, tallies, strict=True)
-        if not tally.dead.records and tally.records * share >= TELLING_DEATHS
+        for name, tally, risk in zip(names, tallies, risks, strict=True)
+        if not tally.dead.records and risk * rate >= TELLING_DEATHS
     ]
     if not lacking:
         return Verdict(True, f"Each file that would expect {TELLING_DEATHS} or more deaths has some.")

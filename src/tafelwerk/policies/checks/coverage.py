@@ -28,6 +28,7 @@ CHECKS = (
     CheckSpec("events_cover_period", "The deaths and exits of each delivery go on throughout the study period."),
     CheckSpec("end_follows_records", "No delivery has a whole year of events after the study's end."),
     CheckSpec("survivors_observed", "The survivors are in the records for as long as the deaths go on."),
+    CheckSpec("history_kept", "Under `latest`, the later files cover the time that the records they replace did."),
 )
 #: How unlikely a time without events must be to count: of any kind at the end; of deaths at the end, the start or
 #: in between. The limits are shared among the deliveries.
@@ -78,7 +79,7 @@ def _silences(line: Timeline, start: int, end: int, shares: int, from_start: boo
 
 
 def _lost_lapses(line: Timeline, start: int, end: int, from_start: bool) -> Iterator[str]:
-    exits = line.series("exits")
+    exits = line.series("lapses")
     if last := line.lapses_stop(min(end, line.last_event or end)):
         yield f"the lapses stop in {month_of(last)}, while the deaths go on"
     elif from_start and len(exits) >= FEW_DAYS:
@@ -91,12 +92,13 @@ def _lost_lapses(line: Timeline, start: int, end: int, from_start: bool) -> Iter
 def _without_lapses(extracts: Sequence[Extract], start: int, end: int) -> Iterator[Fault]:
     """The products in the folders of one Hive tree may differ in this."""
     lines = {each.file.delivery.whole: each.whole for each in extracts}
-    exits = {name: count(line.series("exits"), start - 1, end) for name, line in lines.items()}
+    exits = {name: count(line.series("lapses"), start - 1, end) for name, line in lines.items()}
     lived = {name: line.lived(start - 1, end) for name, line in lines.items()}
     rate = sum(exits.values()) / max(1, sum(lived[name] for name in lines if exits[name]))
     for name in lines:
         if not exits[name] and (expected := rate * lived[name]) >= 20:
             found = f"In {name}, no policy lapses, where the other files lead one to expect {expected:,.0f}."
+            found += " That is right only if its policies cannot lapse."
             yield {"file": name, "found": found}
 
 
@@ -184,3 +186,21 @@ def survivors_observed(extracts: Sequence[Extract], total: Timeline, job: Job) -
             )
             faults.append({"file": name, "found": sentence})
     return verdict(faults, "Survivors are observed for as long as deaths are.")
+
+
+def history_kept(extracts: Sequence[Extract], total: Timeline, job: Job) -> Verdict:
+    """Exits that are reported late shorten the past a little. Files that hold a period each wipe it out."""
+    start, end = (day.toordinal() for day in job.period)
+    faults: list[Fault] = []
+    for each in extracts:
+        until = max(start - 1, min(end, each.day.toordinal() if each.day else end))
+        if each.superseded and (kept := total.lived(start - 1, until)) < 0.85 * (
+            had := each.own.lived(start - 1, until)
+        ):
+            found = f"{each.name} has {had / 365.25:,.0f} years of exposure, but only {kept / 365.25:,.0f} are left."
+            faults.append({"file": each.name, "found": found})
+    cure = (
+        "A later file replaces all records of a policy. If each file holds the spells of one period, use --combine "
+        'append (recipe: combine = "append").'
+    )
+    return verdict(faults, "The later files keep the exposure of the earlier ones.", cure)

@@ -47,6 +47,10 @@ def _deaths(workspace: Workspace, part: Part) -> Path:
     )
 
 
+def hazard(workspace: Workspace, part: Part) -> float:
+    return float(part.query(workspace, workspace.sql("checks.hazard", records=part.relation))[0][0])
+
+
 def lost_deaths(workspace: Workspace, parts: Sequence[Part]) -> dict[str, int]:
     """The policies whose death does not count, by the reason."""
     query = workspace.sql("checks.lost", records=workspace.union(part.relation for part in parts))
@@ -73,26 +77,33 @@ def lapses_ahead(workspace: Workspace, extracts: Sequence[Extract], tallies: Seq
     return faults
 
 
-def statuses_fit_dates(workspace: Workspace, extracts: Sequence[Extract], tallies: Sequence[Tally]) -> Verdict:
-    """A reinstated policy may keep the date of its lapse. "Alive" fits a lapse, unless lapses have their own status."""
+def statuses_fit_dates(
+    workspace: Workspace, extracts: Sequence[Extract], tallies: Sequence[Tally], spells: bool
+) -> Verdict:
+    """A reinstated policy may keep the date of its lapse. If there may be `spells`, an earlier one ends in force."""
     job, faults = workspace.options, []
+    meant = {code.lower() for code in job.in_force}
     for each, tally in zip(extracts, tallies, strict=True):
-        header, lapses = each.file.columns.get("lapse_date"), counts.lapse_statuses(tally, job)
-        codes = [
-            s for s in tally.alive.by("status") if statuses.is_in_force(s) or s.lower() in map(str.lower, job.in_force)
-        ]
-        in_force = [kind for kind in tally.sound.alive.kinds if kind.status in codes]
-        left, least = (
-            sum(kind.dated for kind in in_force if not kind.scheduled),
-            max(3, Tally(tuple(in_force)).records / 100),
-        )
-        if header and lapses and each.day and left >= least and not each.superseded:
+        header = each.file.columns.get("lapse_date") or (None if spells else each.file.columns.get("exit_date"))
+        # "Alive" fits a lapse, unless lapses have their own status.
+        if not header or not each.day or each.superseded or not counts.lapse_statuses(tally, job):
+            continue
+        codes: list[str] = []
+        left = listed = 0
+        for status, records in tally.sound.alive.by("status").items():
+            dated = sum(kind.dated for kind in tally.sound.alive.kinds if kind.status == status and not kind.scheduled)
+            # A status that always has a date marks the end of observation.
+            if (statuses.is_in_force(status) or status.lower() in meant) and dated < records:
+                codes, left, listed = [*codes, status], left + dated, listed + records
+        if left >= (least := max(3, listed / 100)):
             day = each.day - datetime.timedelta(QUARTER)
             query = workspace.sql("checks.exits_after", records=each.file.part.relation, statuses=codes, day=day)
             if (left := left - each.file.part.query(workspace, query)[0][0]) >= least:
                 found = f"In {each.name}, {left:,} policies have a status in force, and yet leave on a past '{header}'."
                 faults.append({"file": each.name, "records": left, "found": found})
-    cure = "If they were reinstated, keep that date for lapses alone, in a query: --prepare FILE.sql (recipe: prepare)."
+    cure = (
+        "If they were reinstated, blank the old date of their lapse in a query: --prepare FILE.sql (recipe: prepare)."
+    )
     return events.verdict(faults, "No policy in force has a date of lapse in the past.", cure)
 
 

@@ -34,7 +34,10 @@ def of_files(workspace: Workspace, standing: Standing, coded: Tally) -> dict[str
     if not (first and job.claims) and not standing.extracts[0].piece:
         telling = [i for i, each in enumerate(standing.extracts) if not first or each.stated != first]
         verdicts["deaths_in_every_file"] = counts.deaths_in_every_file(
-            [names[i] for i in telling], [tallies[i] for i in telling], bool(job.claims)
+            [names[i] for i in telling],
+            [tallies[i] for i in telling],
+            lambda: list(workspace.map(records.hazard, [(delivered[i],) for i in telling])),
+            bool(job.claims),
         )
     if job.combine != "append":
         if not job.claims:
@@ -45,13 +48,16 @@ def of_files(workspace: Workspace, standing: Standing, coded: Tally) -> dict[str
     return verdicts
 
 
-def of_time(workspace: Workspace, standing: Standing, line: Timeline) -> dict[str, Verdict]:
+def of_time(workspace: Workspace, standing: Standing, line: Timeline, later_spells: int) -> dict[str, Verdict]:
     job, extracts = workspace.options, standing.extracts
     lapses = records.lapses_ahead(workspace, extracts, standing.file_tallies)
     dated = Tally.of(standing.file_tallies).where(lambda kind: kind.dated and not kind.scheduled)
     lapsing = any("lapse_date" in file.columns for file in standing.files) or bool(counts.lapse_statuses(dated, job))
+    spells = bool(later_spells) or "policy_id" not in standing.files[0].columns
+    replacing = {"history_kept": coverage.history_kept(extracts, line, job)} if job.combine == "latest" else {}
     return {
-        "statuses_fit_dates": records.statuses_fit_dates(workspace, extracts, standing.file_tallies),
+        **replacing,
+        "statuses_fit_dates": records.statuses_fit_dates(workspace, extracts, standing.file_tallies, spells),
         "events_within_extract": events.events_within_extract(extracts, bool(job.claims), lapses),
         "events_cover_period": coverage.events_cover_period(extracts, line, job, lapsing),
         "end_follows_records": coverage.end_follows_records(extracts, line, job),

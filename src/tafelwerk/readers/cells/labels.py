@@ -26,10 +26,11 @@ _OF_POLICY = (
     r"(?:durations?|dur\.?|(?:(?:policy|contract|select)[ _])?years?|(?:versicherungs|vertrags|selektions)?jahr|vj"
     r"|(?:bestands)?dauer|dur[ée]e|anciennet[ée]|ann[ée]e(?: d'assurance| de contrat| de police)?)"
 )
+_AND_LATER = r"\s*\+| (?:and|or|und|oder|et|ou) (?:over|more|later|mehr|später|folgende|plus|suivantes|\+)| ?ff\.?"
 _POLICY_YEAR = re.compile(
     rf"(?:ab (?:dem )?|from )?(?:(?:q ?x?[ _]*)?{_OF_POLICY}[ _]*)?([0-9]{{1,3}})"
     rf"(?:[.,]0+|(?:\.|st|nd|rd|th|[eè]?re|er|e|[eè]me) ?{_OF_POLICY})?"
-    r"(?:\s*\+| (?:and|or|und|oder|et|ou) (?:over|more|later|mehr|später|folgende|plus|suivantes|\+)| ?ff\.?)?"
+    rf"(?:{_AND_LATER})?"
 )
 _ULTIMATE = re.compile(
     r"(?:q ?x?[ _]*|table |taux )?(?:ult\.?|ultimate|ultime|(?:schluss|end|ultimate-?)tafel)(?: rates?| table)?"
@@ -111,6 +112,11 @@ def widths_of(bands: Iterable[tuple[int, int]]) -> dict[tuple[int, int], int]:
     if (0, 1) in widths and any(first == 1 for first, _ in ordered):
         widths[0, 1] = 1
     return widths
+
+
+def is_open_policy_year(text: str) -> bool:
+    """Whether the label pools all later policy years, as 11+ does."""
+    return is_ultimate(text) or bool(re.search(f"^(?:ab|from) |(?:{_AND_LATER})$", text.lower()))
 
 
 def policy_year_of(cell: Cell) -> int | None:

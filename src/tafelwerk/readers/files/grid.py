@@ -12,7 +12,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.readers.files.file import MAX_CELLS, MAX_COLUMNS, MAX_LINE, MAX_TABLE_BYTES, File
 from tafelwerk.readers.options import NAMED_DELIMITERS, ReadOptions, setting
-from tafelwerk.readers.vocabulary import RECORD_WORDS, TABLE_WORDS, fold
+from tafelwerk.readers.vocabulary import RECORD_WORDS, TABLE_WORDS, fold, looks_like_a_record
 
 #: Text, trimmed; or a number that a workbook or a Parquet file stores as one.
 Cell = str | float
@@ -200,9 +200,14 @@ def find_header_row(grid: Grid, options: ReadOptions) -> int:
     head = [cells for _, cells in grid.rows[:HEAD_ROWS]]
     usual = collections.Counter(len(filled(cells)) for cells in head).most_common(1)[0][0]
     ranks: dict[int, tuple[bool, int, bool, int]] = {}
+    of_policies = False
     for position, cells in enumerate(head):
         content = filled(cells)
         known, wide = _known(content, options), len(content) >= usual
+        # Below a header with a policy number, a word such as Death beside a date is a value.
+        if known < 2 and of_policies and ranks and looks_like_a_record(list(map(text_of, content))):
+            break
+        of_policies |= wide and any(RECORD_WORDS.get(fold(text_of(cell))) == "policy_id" for cell in content)
         # A matrix leaves its corner blank, and so does R above its row names.
         years = len(content) > 1 and all(_YEAR_LABEL.fullmatch(text_of(cell)) for cell in content)
         if cells[0] == "" and not known and len(content) == usual - 1 and (years or not _holds_data(content)):

@@ -5,7 +5,9 @@ import itertools
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
+from tafelwerk.readers.cells import labels
 from tafelwerk.readers.files.file import File
+from tafelwerk.readers.files.grid import text_of
 from tafelwerk.readers.options import mapping, setting
 from tafelwerk.readers.table_options import for_tables
 from tafelwerk.readers.tables.blocks import Block
@@ -68,6 +70,11 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
     if axis == "entry":
         if {"age_width", "open_age"} & set(frame.columns):
             raise TafelwerkError(f"{block.grid.place} has groups of entry ages, which give no attained age. Give each.")
+        if counted and (pooled := _open_policy_year(block)):
+            raise TafelwerkError(
+                f"{block.grid.place} pools the policy years '{pooled}' by age at entry, which gives no attained age. "
+                "Give each policy year or the attained age, or remove these rows."
+            )
         steps = frame[ages].drop_nulls().unique().sort().diff().drop_nulls()
         if counted and len(steps) > 2 and (steps >= 5).all() and stated.age_width != 1:
             raise TafelwerkError(
@@ -83,6 +90,12 @@ def with_select_axes(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFr
     elif axis is None and shown is None and (recognised or not counted or header != "policy_year"):
         file.note(f"Took the ages as attained. If they are at entry, set {setting('age_axis', 'entry')}.")
     return frame.rename({ages: "age"})
+
+
+def _open_policy_year(block: Block) -> str | None:
+    cells = [text_of(cell) for column in block.columns if column.name == "policy_year" for cell in column.distinct()]
+    cells += [column.header for column in block.columns if "policy_year" in column.fixed]
+    return next(filter(labels.is_open_policy_year, cells), None)
 
 
 def _says_attained(block: Block) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import polars as pl
 
@@ -18,6 +19,11 @@ def with_rates(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
         if name in frame.columns and "F" not in frame.columns and name in block.meant:
             frame = _trend(frame, name, block, file)
     if "survivors" in block.meant and "age" in frame.columns and "q" not in frame.columns:
+        if "policy_year" in frame.columns or any(re.match(r"l_?\s*\{?\[x", column.header) for column in block.columns):
+            raise TafelwerkError(
+                f"{file.name} counts survivors by policy year. Give a select table as rates, or keep only the column "
+                "of the ultimate table."
+            )
         return _decrements(frame, file)
     if "q" in frame.columns and count_down(frame["q"].drop_nulls().head(5).to_list()):
         raise TafelwerkError(
@@ -54,8 +60,6 @@ def _trend(frame: pl.DataFrame, name: str, block: Block, file: File) -> pl.DataF
 
 
 def _decrements(frame: pl.DataFrame, file: File) -> pl.DataFrame:
-    if "policy_year" in frame.columns:
-        raise TafelwerkError(f"{file.name} counts survivors by policy year. Give a select table as rates.")
     keys = [c.name for c in frame if c.name != "age" and (c.name in KEYS or c.dtype == pl.String)]
     series = pl.struct(pl.nth(frame.columns.index(key)) for key in keys).hash() if keys else pl.lit(0)
     alive = pl.col("survivors")

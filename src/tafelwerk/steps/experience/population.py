@@ -1,9 +1,11 @@
 """Rates from deaths and population that an office publishes apart."""
 
+from typing import Literal
+
 import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.results import Result
+from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import AGE_GROUPS, Table
 from tafelwerk.toolkit.declarations import method
 from tafelwerk.toolkit.experience import refuse_swapped
@@ -24,9 +26,29 @@ def _figures(table: Table, column: str, cure: str) -> pl.DataFrame:
     return frame[:, [*table.keys, *AGE_GROUPS, column]].drop_nulls(column)
 
 
+def _holes(counted: pl.DataFrame, lived: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    """The cells with exposure and no figure for the deaths, in the years, classes and span of ages that these have."""
+    rows = ["age", *AGE_GROUPS]
+    holes = lived.join(counted, [*keys, *AGE_GROUPS], how="anti", nulls_equal=True)
+    for key in set(keys) - {"age"}:
+        holes = holes.join(counted[:, [key]], key, how="semi", nulls_equal=True)
+    if (counted["age_width"] > 1).any():
+        return holes.join(counted[:, rows], rows, how="semi", nulls_equal=True)
+    single = counted.filter(~pl.col("open_age"))["age"]
+    inside = holes.filter(pl.col("age_width") == 1, pl.col("age").is_between(single.min(), single.max()))
+    return pl.concat([inside, holes.join(counted.filter("open_age")[:, rows], rows, how="semi", nulls_equal=True)])
+
+
 @takes_groups
-@method("population", per_sex=False, formula="m = deaths / exposure; q = 1 - exp(-m)")
-def death_rates(deaths: Population, exposure: Population) -> Result:
+@method(
+    "population",
+    per_sex=False,
+    checks=[CheckSpec("zeros_stated", "Cells without deaths are not simply missing from the series of deaths.")],
+    formula="m = deaths / exposure; q = 1 - exp(-m)",
+)
+def death_rates(
+    deaths: Population, exposure: Population, missing_deaths: Literal["zero", "unknown"] | None = None
+) -> Result:
     """Join a series of deaths with one of exposure or population, and give their rates.
 
     Only what both series have is kept. The findings count the deaths that are left out, and name their years and ages.
@@ -34,6 +56,9 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     Args:
         deaths: A series with deaths.
         exposure: A series with years lived, or with population counts whose day is known.
+        missing_deaths: What it means that a cell has exposure but no figure for the deaths, within the years and ages
+            that the deaths cover. `zero` keeps the cell with no death, and `unknown` leaves it out. By default it is
+            left out, and `zeros_stated` warns if no cell of the deaths is 0.
     """
     if set(deaths.keys) != set(exposure.keys):
         raise TafelwerkError(
@@ -49,6 +74,18 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     lived = lived.filter(pl.col("exposure") > 0)
     if counted["year"].dtype != lived["year"].dtype:
         counted, lived = (frame.cast({"year": pl.Float64}) for frame in (counted, lived))
+    holes = _holes(counted, lived, list(deaths.keys))
+    unstated = holes.height and not missing_deaths and not (counted["deaths"] == 0).any()
+    verdict = Verdict(True, f"{holes.height:,} cells have exposure and no figure for the deaths.")
+    if unstated:
+        verdict = Verdict(
+            False,
+            f"{holes.height:,} cells at the ages {spans(holes['age'])} have exposure but no figure in '{deaths.name}', "
+            "which has no 0 anywhere. If nobody died in them, leaving them out makes the rates too high. Set "
+            'missing_deaths = "zero" (--missing-deaths zero) in that case, or else missing_deaths = "unknown".',
+        )
+    if missing_deaths == "zero":
+        counted = pl.concat([counted, holes.drop("exposure").with_columns(deaths=0)], how="diagonal_relaxed")
     joined, rest = (
         counted.join(lived, [*deaths.keys, *AGE_GROUPS], how=how, nulls_equal=True) for how in ("inner", "anti")
     )
@@ -65,4 +102,6 @@ def death_rates(deaths: Population, exposure: Population) -> Result:
     m = pl.col("deaths") / pl.col("exposure")
     joined = joined.with_columns(m=m, q=pl.when(pl.col("age_width") == 1).then(1 - (-m).exp()))
     unused = ["age_width"] * (not (joined["age_width"] > 1).any()) + ["open_age"] * (not joined["open_age"].any())
-    return Result(joined.drop(unused), findings, meta={"exposure": "central"}, keys=deaths.keys)
+    return Result(
+        joined.drop(unused), findings, {"zeros_stated": verdict}, meta={"exposure": "central"}, keys=deaths.keys
+    )
