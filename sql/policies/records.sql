@@ -231,6 +231,9 @@ SELECT
         {% if "policy_start" in typed %}
         WHEN policy_start > entry_date OR policy_start < birth_date THEN 'policy start after entry or before birth'
         {% endif %}
+        {% if claims %}
+        WHEN exit_date < entry_date AND exit_date = claimed THEN 'entry after the death in its claim'
+        {% endif %}
         WHEN exit_date < entry_date{{ " - (NOT died)::INTEGER" if by_age and options.exit_day == "covered" }} THEN 'exit before entry'
         {% if options.combine != "snapshots" %}
         WHEN died AND exit_date IS NULL THEN 'death without a date'

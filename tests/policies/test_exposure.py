@@ -18,6 +18,7 @@ CONVENTIONS = {
 EVERY = [dict(zip(CONVENTIONS, values, strict=True)) for values in itertools.product(*CONVENTIONS.values())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "conventions"), list(enumerate(EVERY)))
 def test_every_convention_matches_a_day_by_day_count(office, seed, conventions):
     rng = random.Random(seed)

@@ -62,12 +62,18 @@ def test_claims_with_a_second_word_for_death(tmp_path):
 @pytest.mark.parametrize("other", ["Critical illness", "BU", "Rider 7"])
 def test_claims_for_the_living(tmp_path, other):
     kinds = claims(tmp_path / "c.csv", lambda p: "Death" if only(p, "death") else other, "kind", ("death", "active"))
-    kinds.write_text(kinds.read_text().replace(",,", ",2020-06-01,").replace("death_date", "paid"))
+    kinds.write_text(kinds.read_text().replace(",,", ",2020-12-31,").replace("death_date", "paid"))
     flags = [without_deaths(tmp_path / "a.csv", POLICIES), "--claims", kinds]
     assert "--map-claims death_date=COLUMN" in expose(*flags).complaints
     flags += ["--map-claims", "death_date=paid"]
     run = expose(*flags, *expose(*flags).hinted("--map-claims"))
     assert run.cells == RIGHT and bool(run.complaints) == (other == "Rider 7")
+
+
+def test_a_claim_from_before_the_entry_is_named_as_such(tmp_path):
+    early = [{"policy_id": p["policy_id"], "death_date": p["entry_date"] - DAY} for p in DEAD[:1]]
+    said = expose(without_deaths(tmp_path / "a.csv", POLICIES), "--claims", write(tmp_path / "c.csv", early)).complaints
+    assert f"column entry_date, value '{DEAD[0]['entry_date']}': entry after the death in its claim" in said
 
 
 def test_lapses_that_only_the_claims_know(tmp_path):

@@ -27,6 +27,7 @@ _ROLES = {
     "entry age out of range": "entry_age",
     "amount out of range": "amount",
     "entry before birth": "entry_date",
+    "entry after the death in its claim": "entry_date",
     "policy start after entry or before birth": "policy_start",
     "exit before entry": "exit_date",
     "death without a date": "exit_date",
