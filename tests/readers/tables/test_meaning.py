@@ -414,3 +414,8 @@ def test_central_rates_and_forces_by_their_title(reading):
         reading(forces := csv("Force of mortality\nAge,Male,Female", rows))
     for found in (by_title, reading(forces, columns={"m": "value"})):
         assert found.frame.filter(sex="m")["q"].to_list() == approx([1 - np.exp(-0.2)] * len(AGES))
+
+
+def test_an_empty_column_of_ultimate_rates_is_refused(reading):
+    with pytest.raises(TafelwerkError, match=r"the column 'Durations 2[+]' is empty"):
+        reading(csv("Age,Duration 0,Duration 1,Durations 2+", [(*row[:3], "") for row in BY_ATTAINED]))

@@ -58,6 +58,10 @@ def tidy(block: Block, file: File, kind: str | None) -> pl.DataFrame:
             if missing := part.filter(~known)[LINE].to_list():
                 typer.without_figures.extend(missing)
             part = part.filter(known)
+            if part.is_empty() and "policy_year" in dict(fixed) and kind != "values":
+                # Else the policy year before would pass for the ultimate table.
+                header = next(column.header for column in block.columns if tuple(column.fixed.items()) == fixed)
+                raise TafelwerkError(f"{block.grid.place}: the column '{header}' is empty. Fill it in, or remove it.")
         stacked.append(part)
     if sex := block.fixed.get("sex"):
         file.note(f"The title or name of {repr(block.grid.sheet) if block.grid.sheet else 'the table'} says sex {sex}.")
