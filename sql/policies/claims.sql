@@ -38,11 +38,18 @@ SELECT status, is_death, count(*) AS claims FROM {{ claims }} GROUP BY ALL ORDER
 {%- endmacro %}
 
 {% macro values() %}
--- What a column holds for the claims that count as deaths.
-SELECT DISTINCT value
-FROM (SELECT {{ value }} AS value FROM {{ relation }} QUALIFY {{ is_death(typed.get("status", "NULL::VARCHAR")) }})
-WHERE value IS NOT NULL
-LIMIT {{ most }}
+-- What each of these columns holds for the claims that count as deaths.
+WITH counted AS MATERIALIZED (
+    SELECT {% for cell in cells %}{{ cell }} AS value_{{ loop.index }}, {% endfor %}
+
+    FROM {{ relation }}
+    QUALIFY {{ is_death(typed.get("status", "NULL::VARCHAR")) }}
+)
+
+SELECT
+    {% for cell in cells %}
+    ARRAY(SELECT DISTINCT value_{{ loop.index }} FROM counted WHERE value_{{ loop.index }} IS NOT NULL LIMIT {{ most }}),
+    {% endfor %}
 {%- endmacro %}
 
 {% macro ranked() %}

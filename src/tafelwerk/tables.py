@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SEXES = ("m", "f", "u")
+OLDEST_AGE = 130
 
 #: Columns of experience that add up. Any other column is a dimension, unless the table lists its keys.
 MEASURES = (

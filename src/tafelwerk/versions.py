@@ -16,6 +16,11 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
 
 
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 @functools.cache
 def package_version() -> str:
     return importlib.metadata.version("tafelwerk")
@@ -32,4 +37,4 @@ def code_version() -> str:
     """A hash of the package's code and queries and of the libraries' versions: any change recomputes every step."""
     queries = Path(str(importlib.resources.files("tafelwerk.sql")))
     files = sorted(Path(__file__).parent.rglob("*.py")) + sorted(queries.rglob("*.sql"))
-    return digest([library_versions(), [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]])
+    return digest([library_versions(), [sha256_of(file) for file in files]])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import datetime
-import hashlib
 import io
 import sys
 from collections import Counter
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from tafelwerk.cli import machine, reading
+from tafelwerk.cli.options import say
 from tafelwerk.delivery import Delivery
 
 if TYPE_CHECKING:
@@ -169,17 +169,17 @@ def expose(
         _check_target(rejects, [*files, *map(Path, options.claims), *filter(None, [prepare])])
     try:
         found = expose_deliveries(
-            deliveries, options, how=combine, cache=None, rejects_file=rejects, log=_say, personal=True
+            deliveries, options, how=combine, cache=None, rejects_file=rejects, log=say, personal=True
         )
     except NoPeriodError as error:
         raise typer.BadParameter(str(error), param_hint="--end" if start else "--start") from None
 
     for name, verdict in found.checks.items():
         if not verdict.passed or (name == "rejects" and found.findings["rejected"]):
-            _say(("" if verdict.passed else "Warning: ") + verdict.message)
+            say(("" if verdict.passed else "Warning: ") + verdict.message)
     if found.findings["rejected"]:
-        _say(f"They are listed in {rejects}." if rejects else "--rejects FILE lists them, each with its line.")
-    _say(
+        say(f"They are listed in {rejects}." if rejects else "--rejects FILE lists them, each with its line.")
+    say(
         "{records_in_period:,} of {records:,} records lie in the study: "
         "{exposure:,.1f} years of exposure and {deaths:,} deaths.".format(**found.findings)
     )
@@ -188,10 +188,6 @@ def expose(
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(spreadsheet_safe, found.columns))
     writer.writerows((map(spreadsheet_safe, row) for row in found.rows) if options.dimensions else found.rows)
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
 
 
 def _day(flag: str, text: str) -> datetime.date:
@@ -246,18 +242,18 @@ def _deliveries(files: list[Path], copies_count: bool) -> list[Delivery]:
 
     Two snapshots may be alike and still of different days.
     """
+    from tafelwerk.versions import sha256_of
+
     sizes = Counter(file.stat().st_size for file in files)
     deliveries: dict[str, Delivery] = {}
     for file in files:
-        content = str(size := file.stat().st_size)
-        if sizes[size] > 1:
-            with file.open("rb") as stream:
-                content = hashlib.file_digest(stream, "sha256").hexdigest()
+        size = file.stat().st_size
+        content = sha256_of(file) if sizes[size] > 1 else str(size)
         delivery = Delivery(str(file), file.absolute(), content)
         identity = str(file) if copies_count else delivery.identity
         # The later mention keeps its place, which matters when later files win.
         if same := deliveries.pop(identity, None):
-            _say(f"{file} has the same content as {same.name}, and counts once.")
+            say(f"{file} has the same content as {same.name}, and counts once.")
         deliveries[identity] = delivery
     return list(deliveries.values())
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from tafelwerk.cli import reading
+from tafelwerk.cli.options import say
 from tafelwerk.errors import TafelwerkError, spans
 
 if TYPE_CHECKING:
@@ -19,10 +20,6 @@ if TYPE_CHECKING:
     from tafelwerk.tables import Table
 
 _MEANINGS = {"initial": "a death counts to the end of its year of age", "central": "years lived"}
-
-
-def _say(line: str) -> None:
-    print(line, file=sys.stderr)
 
 
 def _range(text: str | None, flag: str) -> tuple[int, int] | None:
@@ -49,7 +46,7 @@ def _load(name: str, keys: dict[str, Any], exposure: str | None = None) -> tuple
         raise BlockedError(name, blocking)
     notes = outcome.findings.get("notes", [])
     for line in (*notes, *(f"Warning: {check}" for check in outcome.checks if not check.passed)):
-        _say(line)
+        say(line)
     return outcome.table, notes
 
 
@@ -66,7 +63,7 @@ def _experience(file: Path, options: ReadOptions, exposure: str | None) -> Table
         if UNSTATED in notes
         else "as the file says"
     )
-    _say(f"Exposure taken as {taken} ({_MEANINGS[taken]}), {why}.")
+    say(f"Exposure taken as {taken} ({_MEANINGS[taken]}), {why}.")
     return table
 
 
@@ -95,13 +92,13 @@ def _matrices(
     if exposure and stated and exposure != stated:
         raise TafelwerkError(f"{lived} says that its exposure is {stated}. Leave out --exposure {exposure}.")
     taken = stated or exposure or "central"
-    _say(f"Exposure taken as {taken} ({_MEANINGS[taken]}); --exposure says otherwise.")
+    say(f"Exposure taken as {taken} ({_MEANINGS[taken]}); --exposure says otherwise.")
     joined = death_rates(series[0], replace(series[1], meta={}), missing)
     if not (verdict := joined.checks["zeros_stated"]).passed:
         raise TafelwerkError(verdict.message)
     if lost := joined.findings["deaths_left_out"]:
         years, ages = (joined.findings[f"{axis}_with_gaps"] for axis in ("years", "ages"))
-        _say(f"Warning: left out {lost:,.0f} deaths without exposure in {lived}, in {years} at the ages {ages}.")
+        say(f"Warning: left out {lost:,.0f} deaths without exposure in {lived}, in {years} at the ages {ages}.")
     return replace(series[0], frame=pl.DataFrame(joined.columns), meta={"exposure": taken})
 
 
@@ -109,21 +106,21 @@ def _report(label: str, table: Table, result: Result) -> None:
     found = result.findings
     first, last = found["ages"]
     smoothing = found["smoothing"] if isinstance(found["smoothing"], str) else f"{found['smoothing']:.4g}"
-    _say(
+    say(
         f"{label}: {found['deaths']:,.0f} deaths at the ages {first}-{last}; smoothing {smoothing}, "
         f"{found['degrees_of_freedom']:.2f} degrees of freedom."
     )
     if "note" in found:
-        _say(f"{label}: {found['note']}")
+        say(f"{label}: {found['note']}")
     for note in result.notes:
-        _say(f"{label}: {note}")
+        say(f"{label}: {note}")
     if "age_width" not in table.frame.columns and (missing := spans(set(range(first, last + 1)) - set(table.ages))):
-        _say(f"{label}: no row for age {missing}; taken as no exposure.")
+        say(f"{label}: no row for age {missing}; taken as no exposure.")
     if "extrapolated_ages" in found:
-        _say(f"{label}: extrapolated at the ages {found['extrapolated_ages']}.")
+        say(f"{label}: extrapolated at the ages {found['extrapolated_ages']}.")
     for name, verdict in result.checks.items():
         if not verdict.passed:
-            _say(f"Warning: {label.lower()}, check {name} failed: {verdict.message}")
+            say(f"Warning: {label.lower()}, check {name} failed: {verdict.message}")
 
 
 def graduate(
@@ -200,7 +197,7 @@ def graduate(
         else _experience(file, options, exposure)
     )
     if summed := [key for key in experience.keys if key not in ("sex", "age") and experience.frame[key].n_unique() > 1]:
-        _say(f"Summed over {', '.join(summed)}.")
+        say(f"Summed over {', '.join(summed)}.")
     standard = None
     if reference:
         location = "reference" if reference.startswith(("printed:", "soa:")) else "file"
@@ -223,5 +220,5 @@ def graduate(
         frames.append(pl.DataFrame(result.columns).select(pl.lit(each).alias("sex"), pl.all()))
     rates = Table("period", pl.concat(frames))
     if not (verdict := plausible(rates)).passed:
-        _say(f"Warning: check plausible failed: {verdict.message}")
+        say(f"Warning: check plausible failed: {verdict.message}")
     rates.frame.write_csv(sys.stdout.buffer, float_scientific=False)

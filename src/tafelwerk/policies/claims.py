@@ -17,9 +17,7 @@ from tafelwerk.policies.parts import Loaded, Part, load_with, with_scan
 from tafelwerk.policies.tally import MOST_CODES, Kind, Tally
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.records.scan import RecordScan
-from tafelwerk.readers.vocabulary import fold, looks_like_a_record
-
-_DEATH = ("death", "deathclaim", "deathbenefit", "tod", "todesfall", "deces")
+from tafelwerk.readers.vocabulary import looks_like_a_record
 
 
 @dataclass(frozen=True)
@@ -87,18 +85,18 @@ def _load(workspace: Workspace, delivery: Delivery, position: int) -> Loaded:
 
 def _kinds_of_claim(workspace: Workspace, scan: RecordScan) -> dict[str, dict[str, str]]:
     """The columns in which a claim that counts as a death is called something else, such as a surrender."""
-    found = {}
     ignored = {header.lower() for header in workspace.options.ignore}
-    for header in scan.headers:
-        if header != scan.columns.get("status") and header.lower() not in ignored:
-            values = {"value": scan.text(header), "typed": scan.typed, "relation": scan.relation}
-            rows = workspace.rows(workspace.sql("claims.values", most=MOST_CODES + 1, **values))
-            others = sorted(value for (value,) in rows if statuses.is_other_claim(value))
-            # Beside the bare word for death, any other names another kind of claim. Causes of death lack that word.
-            if not others and any(fold(value) in _DEATH for (value,) in rows):
-                others = sorted(value for (value,) in rows if not statuses.is_death(value))
-            if others and len(rows) <= MOST_CODES:
-                found[header] = {"other": others[0]}
+    headers = [each for each in scan.headers if each != scan.columns.get("status") and each.lower() not in ignored]
+    given = {"cells": list(map(scan.text, headers)), "typed": scan.typed, "relation": scan.relation}
+    [held] = workspace.rows(workspace.sql("claims.values", most=MOST_CODES + 1, **given)) if headers else [()]
+    found = {}
+    for header, values in zip(headers, held, strict=True):
+        others = sorted(filter(statuses.is_other_claim, values))
+        # Beside the bare word for death, any other names another kind of claim. Causes of death lack that word.
+        if not others and any(map(statuses.is_bare_death, values)):
+            others = sorted(value for value in values if not statuses.is_death(value))
+        if others and len(values) <= MOST_CODES:
+            found[header] = {"other": others[0]}
     return found
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import hashlib
 import json
 import os
 import shutil
@@ -21,6 +20,7 @@ from tafelwerk.policies.options import Combine, Job, PolicyOptions
 from tafelwerk.policies.stages import Experience, study
 from tafelwerk.policies.workspace import Log, Workspace
 from tafelwerk.readers.records.prepare import read_query
+from tafelwerk.versions import sha256_of
 
 
 def expose_deliveries(
@@ -80,8 +80,7 @@ def _attached(deliveries: Sequence[Delivery], role: Role, paths: Sequence[str]) 
     for name in paths:
         if not (path := Path(name)).is_file():
             raise TafelwerkError(f"{name}, given as `{role}`, is no file. Check the path.")
-        with path.open("rb") as stream:
-            found.append(Delivery(name, path.absolute(), hashlib.file_digest(stream, "sha256").hexdigest(), role))
+        found.append(Delivery(name, path.absolute(), sha256_of(path), role))
     return found
 
 

@@ -12,7 +12,8 @@ from pathlib import PurePath
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import Job
-from tafelwerk.policies.parts import AGELESS, Loaded
+from tafelwerk.policies.parts import Loaded
+from tafelwerk.policies.record_query import AGELESS
 from tafelwerk.policies.timeline import Series, Timeline, month_end, month_of, on
 
 _Y, _M, _D = "(?P<year>(?:19|20|21)[0-9]{2})", "(?P<month>0[1-9]|1[0-2])", "(?P<day>0[1-9]|[12][0-9]|3[01])"

@@ -11,6 +11,8 @@ from tafelwerk.readers.options import ReadOptions
 
 #: The dimensions that Tafelwerk works out. Any other is a column of the file.
 DERIVED = ("sex", "age", "year", "policy_year")
+#: How a message names the option for a query.
+BY_QUERY = "--prepare FILE.sql (recipe: prepare)"
 _MEASURES = ("exposure", "initial_exposure", "deaths")
 _RESERVED = ("days", *(prefix + name for prefix in ("", "amount_", "amount_squared_") for name in _MEASURES))
 

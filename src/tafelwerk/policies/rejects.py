@@ -13,7 +13,9 @@ from typing import Any
 from tafelwerk.delivery import DeliveryError
 from tafelwerk.policies.checks import columns
 from tafelwerk.policies.checks.counts import MOST_REJECTED
-from tafelwerk.policies.parts import LARGEST_AMOUNT, Loaded, Part, with_scan
+from tafelwerk.policies.options import BY_QUERY
+from tafelwerk.policies.parts import Loaded, Part, with_scan
+from tafelwerk.policies.record_query import LARGEST_AMOUNT
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.workspace import OLDEST, Workspace, replacing
 from tafelwerk.readers.records.roles import EXIT_ROLES
@@ -57,7 +59,7 @@ _CURES = {
 }
 _MEND_OR_SKIP = 'Mend them, or leave them out with --on-bad-rows skip (recipe: on_bad_rows = "skip").'
 _MEND = (
-    "Mend them in the file, or in a query with --prepare FILE.sql (recipe: prepare). They are enough to bias the "
+    f"Mend them in the file, or in a query with {BY_QUERY}. They are enough to bias the "
     'table, so use --on-bad-rows skip (recipe: on_bad_rows = "skip") only if they do not belong to the study.'
 )
 _BETWEEN_EXTRACTS = (

@@ -15,7 +15,8 @@ from tafelwerk.policies.checks import blocking, counts, events, verdicts
 from tafelwerk.policies.checks import claims as claim_checks
 from tafelwerk.policies.checks import records as record_checks
 from tafelwerk.policies.extracts import STATE_IT, stated_days
-from tafelwerk.policies.parts import UNUSED, Loaded, Part, load
+from tafelwerk.policies.parts import Loaded, Part, load
+from tafelwerk.policies.record_query import UNUSED
 from tafelwerk.policies.standing import Standing, settle
 from tafelwerk.policies.tally import Tally, listing, showable, tally
 from tafelwerk.policies.timeline import Timeline, timeline

@@ -2,7 +2,7 @@
 
 import re
 
-from tafelwerk.readers.vocabulary import words
+from tafelwerk.readers.vocabulary import fold, words
 
 _DEATH = re.compile(r"^tod|tod$|todes|death|dead|^died|deceas|storb|sterbe|^deces|^deced")
 _LAPSE = re.compile(
@@ -31,6 +31,11 @@ def _reads_as(pattern: re.Pattern[str], status: str) -> bool:
 
 def is_death(status: str) -> bool:
     return any(map(_DEATH.search, words(status)))
+
+
+def is_bare_death(status: str) -> bool:
+    """A death, with no word on its cause."""
+    return fold(status) in ("death", "deathclaim", "deathbenefit", "tod", "todesfall", "deces")
 
 
 def may_be_death(status: str) -> bool:

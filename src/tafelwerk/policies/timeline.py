@@ -157,9 +157,13 @@ class Timeline:
         exits = {day: n for day, n in self.series("lapses").items() if day <= until}
         if len(exits) < FEW_DAYS:
             return None
-        last = self.period_end(last_of(exits))
-        earlier = {day: n for day, n in exits.items() if day <= last}
-        return last if self.chance_of_none(earlier, last, until) < UNHEARD_OF else None
+        last, chance = self.early_end(exits, until)
+        return last if chance < UNHEARD_OF else None
+
+    def early_end(self, series: Series, until: int) -> tuple[int, float]:
+        """The last day of these events, and how likely it is that none follows up to `until`."""
+        last = self.period_end(last_of(series))
+        return last, self.chance_of_none({day: n for day, n in series.items() if day <= last}, last, until)
 
     def period_end(self, day: int) -> int:
         """The last day that a date may stand for."""

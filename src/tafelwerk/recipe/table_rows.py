@@ -13,7 +13,7 @@ from tafelwerk.readers.tables.axes import DOUBTED_AGES
 from tafelwerk.readers.vocabulary import RECORD_WORDS, fold
 from tafelwerk.recipe.sources import TableSource
 from tafelwerk.results import Verdict
-from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, Table
+from tafelwerk.tables import AGE_GROUPS, KINDS, MEASURES, OLDEST_AGE, Table
 from tafelwerk.toolkit.classes import BLANK
 from tafelwerk.toolkit.experience import refuse_swapped
 from tafelwerk.toolkit.groups import OPEN_GROUP
@@ -21,7 +21,6 @@ from tafelwerk.toolkit.plausibility import JUDGED_KINDS, plausible, refuse_impos
 from tafelwerk.toolkit.rows import matching
 from tafelwerk.toolkit.years import MIDDLE
 
-OLDEST_AGE = 130
 FILE, LINE = "\0file", "\0line"
 UNSTATED = "The file does not say which exposure it holds."
 _COUNTS = (*MEASURES, "lives", "population", "m")

@@ -10,6 +10,7 @@ from pathlib import Path
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.store import files
+from tafelwerk.versions import sha256_of
 
 _TEMPORARY = re.compile(
     r"^[.~#]|~$|\.(part|partial|filepart|crdownload|download|tmp|temp|swp|lock|lck)$|^(thumbs\.db|desktop\.ini)$"
@@ -57,7 +58,7 @@ def stamp(path: Path) -> list[int]:
 
 def in_place(name: str, path: Path) -> Delivery:
     """A delivery that is read where it lies."""
-    return Delivery(name, path, files.sha256_of(path))
+    return Delivery(name, path, sha256_of(path))
 
 
 def distinct(deliveries: Sequence[Delivery], combine: str, log: Callable[[str], None]) -> list[Delivery]:
@@ -99,7 +100,7 @@ class Archive:
         if (known := self._known.get(key)) and known[0] == before:
             return str(known[1])
         settled = time.time_ns() - max(before[2:]) > _SETTLED * 10**9
-        sha256 = files.sha256_of(path)
+        sha256 = sha256_of(path)
         if settled and stamp(path) == before:
             self._known[key] = [before, sha256]
             files.write(self._index, json.dumps(self._known).encode())
@@ -122,6 +123,6 @@ class Archive:
     def fetch(self, name: str, sha256: str) -> Delivery:
         """An archived file, verified."""
         kept = self.path(name, sha256)
-        if not kept.is_file() or files.sha256_of(kept) != sha256:
+        if not kept.is_file() or sha256_of(kept) != sha256:
             raise TafelwerkError(f"{kept}, the archived {name}, is missing or altered. Restore it from a backup.")
         return Delivery(name, kept, sha256)

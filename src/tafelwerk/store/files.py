@@ -1,6 +1,5 @@
 """Writes that leave a file either whole or untouched, whenever the process dies."""
 
-import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -10,11 +9,6 @@ from typing import BinaryIO
 
 #: Files in the making. Whoever holds the warehouse's lock may delete them.
 UNFINISHED = ".unfinished-"
-
-
-def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def as_json(value: object) -> bytes:

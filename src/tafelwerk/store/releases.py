@@ -16,6 +16,7 @@ from tafelwerk.errors import TafelwerkError, nearest, spans
 from tafelwerk.store import files
 from tafelwerk.store.lineage import Manifest, read_table, require_known_format
 from tafelwerk.tables import Table
+from tafelwerk.versions import sha256_of
 
 MANIFEST = "manifest.json"
 
@@ -109,10 +110,10 @@ def make_current(warehouse: Path, latest: Release) -> bool:
     wanted = {name: sha256 for name, sha256 in latest.manifest["files"].items() if name.endswith((".parquet", ".html"))}
 
     def differs(name: str, sha256: str) -> bool:
-        return not (folder / name).is_file() or files.sha256_of(folder / name) != sha256
+        return not (folder / name).is_file() or sha256_of(folder / name) != sha256
 
     outdated = {name: latest.read(name) for name, sha256 in wanted.items() if differs(name, sha256)}
-    if not outdated and not differs(MANIFEST, files.sha256_of(latest.folder / MANIFEST)):
+    if not outdated and not differs(MANIFEST, sha256_of(latest.folder / MANIFEST)):
         return False
     for name, content in outdated.items():
         files.write(folder / name, content)

@@ -10,7 +10,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import ungrouping
 from tafelwerk.methods.arrays import Floats, Integers
-from tafelwerk.tables import AGE_GROUPS, Table
+from tafelwerk.tables import AGE_GROUPS, OLDEST_AGE, Table
 from tafelwerk.toolkit.declarations import Function
 from tafelwerk.toolkit.experience import summed
 from tafelwerk.toolkit.rows import each_series
@@ -114,7 +114,7 @@ def _spread(rows: pl.DataFrame, keys: Sequence[str], counts: Sequence[str], last
     return pl.DataFrame(columns).hstack(labels).filter(np.isin(group, held))
 
 
-def ungrouped(table: Table, counts: Sequence[str], last_age: int = 130) -> Table:
+def ungrouped(table: Table, counts: Sequence[str], last_age: int = OLDEST_AGE) -> Table:
     """These counts by single age, with each group's total kept. An open group ends with `last_age`."""
     frame = pl.concat(_spread(rows, table.keys, counts, last_age) for rows in _series(table))
     return replace(table, frame=frame[:, [*table.keys, *counts]])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, Field
 
-from tafelwerk.tables import Table
+from tafelwerk.tables import OLDEST_AGE, Table
 from tafelwerk.toolkit.declarations import Input
 
 
@@ -18,7 +18,7 @@ def _ascending(bounds: tuple[int, int]) -> tuple[int, int]:
     return bounds
 
 
-Age = Annotated[int, Field(ge=0, le=130)]
+Age = Annotated[int, Field(ge=0, le=OLDEST_AGE)]
 #: First and last, both included.
 Ages = Annotated[tuple[Age, Age], AfterValidator(_ascending)]
 Positive = Annotated[float, Field(gt=0)]

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, OLDEST_AGE, Table
 from tafelwerk.toolkit.classes import classes_in, further_keys, is_in, label, of_class
 from tafelwerk.toolkit.experience import pooled_policy_year
 
 #: What chooses a rate besides sex, class and age.
 AXES = {"select": "policy_year", "generation": "birth_year", "population": "year"}
-_OLDEST = 130
 
 
 def series_rates(series: Table) -> Table:
@@ -50,7 +49,7 @@ def shifted(base: Table, shift: Table | None) -> Table:
             for third in classes_in(of_class(shift, second), keys[len(second) :]) or [{}]:
                 group = {**first, **second, **third}
                 rates, years = _series(base, group), _series(shift, group)
-                born, x = years.frame["birth_year"].to_numpy(), np.arange(_OLDEST + 1)
+                born, x = years.frame["birth_year"].to_numpy(), np.arange(OLDEST_AGE + 1)
                 q = find(rates, np.maximum(x + whole_shifts(years).to_numpy()[:, np.newaxis], 0))
                 cells = pl.DataFrame({"birth_year": born.repeat(x.size), "age": np.tile(x, born.size), "q": q.ravel()})
                 frames.append(pl.DataFrame([group] * cells.height).hstack(cells).filter(cells["q"].is_not_nan()))

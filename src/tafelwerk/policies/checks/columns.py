@@ -8,7 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from tafelwerk.policies import statuses
-from tafelwerk.policies.parts import UNUSED, Loaded
+from tafelwerk.policies.options import BY_QUERY
+from tafelwerk.policies.parts import Loaded
+from tafelwerk.policies.record_query import UNUSED
 from tafelwerk.policies.spares import CURRENCIES
 from tafelwerk.policies.tally import listing
 from tafelwerk.readers.options import mapping
@@ -19,7 +21,6 @@ CHECKS = (
     CheckSpec("unused_columns", "No unused column tells of exits, a second life or several currencies."),
     CheckSpec("dates_at_midnight", "Dates are not stored as an evening hour, as a shift of the time zone makes them."),
 )
-_QUERY = "--prepare FILE.sql (recipe: prepare)"
 _EXIT_HEADER = re.compile("death|^tod|sterbe|deces|laps|surrend|storn|rachat|resili|expir|maturi|ablauf").search
 _BIRTH_MONTH = re.compile("(birth|geb|naiss).*(month|monat|mois)|(month|monat|mois).*(birth|geb|naiss)|^mob$").search
 _TERM = re.compile(
@@ -60,7 +61,7 @@ def _as_exit(file: Loaded, header: str, n: Counts) -> str:
         return f"If '{header}' is the day of death, set {mapping('death_date', header)}."
     partial = n["dead_filled"] < 0.9 * n["dead"]
     if partial or n["living_filled"] >= 0.9 * n["living"] or 10 * n["open_filled"] > n["open"]:
-        return f"If '{header}' is the day of exit for those that ended, make it their exit_date in a query: {_QUERY}."
+        return f"If '{header}' is the day of exit for those that ended, make it their exit_date in a query: {BY_QUERY}."
     now = file.columns.get("exit_date")
     ends = now and "expiry_date" not in file.columns and 10 * n["open"] < n["living"]
     cure = f"If '{header}' is the day of every exit, set {mapping('exit_date', header)}."
@@ -115,7 +116,7 @@ def _faults(file: Loaded) -> Iterator[tuple[str, int, str, str]]:
     """Each doubtful column with a count, what is counted, and the cure."""
     # One date for all is that of the extract or the valuation.
     spares = {header: n for header, n in file.spares.items() if not n.get("constant")}
-    second = f"It may belong to a second life, which is left out. To count both, use a query: {_QUERY}."
+    second = f"It may belong to a second life, which is left out. To count both, use a query: {BY_QUERY}."
     joint = any(map(_second_life, spares.values()))
     for header, n in spares.items():
         if _second_life(n):
@@ -136,7 +137,7 @@ def _faults(file: Loaded) -> Iterator[tuple[str, int, str, str]]:
             role = "expiry_date" if 2 * n["dead_filled"] > n["dead"] else "lapse_date"
             cure = f"If it ends their cover other than by death, set {mapping(role, header)}."
             if role in file.columns:
-                cure = f"If it ends their cover, make the earlier date their {role} in a query: {_QUERY}."
+                cure = f"If it ends their cover, make the earlier date their {role} in a query: {BY_QUERY}."
             yield (
                 header,
                 living,
@@ -152,13 +153,13 @@ def _faults(file: Loaded) -> Iterator[tuple[str, int, str, str]]:
     endless = "lapse_date" in file.columns and not {"expiry_date", "exit_date"} & file.columns.keys()
     for header in (header for header, use in file.uses.items() if use == UNUSED):
         if "birth_year" in file.columns and _BIRTH_MONTH(fold(header)):
-            yield header, 0, "seems to be the month of birth", f"Make a birth_date of it in a query: {_QUERY}."
+            yield header, 0, "seems to be the month of birth", f"Make a birth_date of it in a query: {BY_QUERY}."
         elif endless and _TERM(fold(header)):
             yield (
                 header,
                 0,
                 "seems to be the term, but no policy expires",
-                f"Make an expiry_date of it in a query: {_QUERY}.",
+                f"Make an expiry_date of it in a query: {BY_QUERY}.",
             )
 
 
@@ -187,7 +188,7 @@ def unused_columns(files: Sequence[Loaded]) -> Verdict:
         rows += [{"file": "all", "column": header, "records": currencies.total()} for header in headers]
         sentences.append(
             f"The column {' or '.join(map(repr, headers))} has several currencies, whose amounts are added up: "
-            f"{listed}. Convert them in a query: {_QUERY}. Or leave them out with --no-amounts."
+            f"{listed}. Convert them in a query: {BY_QUERY}. Or leave them out with --no-amounts."
         )
     if not sentences:
         return Verdict(True, "No unused column seems to bear on the study.")
@@ -203,6 +204,6 @@ def dates_at_midnight(files: Sequence[Loaded]) -> Verdict:
         False,
         f"In {rows[0]['file']}, all times in {headers} are whole hours late in the day, such as 23:00. That is "
         "midnight of the next day in another time zone, so each date is a day early. Replace each column by "
-        f"(COLUMN::TIMESTAMP + INTERVAL 12 HOUR)::DATE in a query: {_QUERY}.",
+        f"(COLUMN::TIMESTAMP + INTERVAL 12 HOUR)::DATE in a query: {BY_QUERY}.",
         rows,
     )

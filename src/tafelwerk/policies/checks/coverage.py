@@ -42,8 +42,9 @@ def _telling(extracts: Sequence[Extract], job: Job) -> list[Extract]:
     return [each for each in extracts if not each.superseded and not each.piece and job.combine != "snapshots"]
 
 
-def _first_of(series: Series) -> int:
-    return -last_of({-day: series[day] for day in reversed(list(series))})
+def _without_early_strays(series: Series) -> Series:
+    first = -last_of({-day: series[day] for day in reversed(list(series))})
+    return {day: n for day, n in series.items() if day >= first}
 
 
 def _silences(line: Timeline, start: int, end: int, shares: int, from_start: bool) -> Iterator[str]:
@@ -64,11 +65,11 @@ def _silences(line: Timeline, start: int, end: int, shares: int, from_start: boo
             return
     if not deaths:
         return
-    last = line.period_end(last_of(deaths))
-    if last < end and line.chance_of_none({d: n for d, n in deaths.items() if d <= last}, last, end) * shares < AT_END:
+    last, chance = line.early_end(deaths, end)
+    if chance * shares < AT_END:
         yield f"the deaths stop in {month_of(last)}, but {lives(last)} count as in force after that"
-    first = _first_of(deaths)
-    later = {day: n for day, n in deaths.items() if day >= first}
+    later = _without_early_strays(deaths)
+    first = min(later)
     opening = first - _SPREAD[line.grain]
     if from_start and start < opening and line.chance_of_none(later, start - 1, opening) * shares < AT_START:
         yield f"the deaths begin only in {month_of(first)}, but {lives(opening)} count as in force before that"
@@ -83,8 +84,8 @@ def _lost_lapses(line: Timeline, start: int, end: int, from_start: bool) -> Iter
     if last := line.lapses_stop(min(end, line.last_event or end)):
         yield f"the lapses stop in {month_of(last)}, while the deaths go on"
     elif from_start and len(exits) >= FEW_DAYS:
-        first = _first_of(exits)
-        later = {day: n for day, n in exits.items() if day >= first}
+        later = _without_early_strays(exits)
+        first = min(later)
         if line.chance_of_none(later, start - 1, min(end, first - _SPREAD[line.grain])) < UNHEARD_OF:
             yield f"the lapses begin only in {month_of(first)}, as if earlier ones had been removed"
 
@@ -194,9 +195,8 @@ def history_kept(extracts: Sequence[Extract], total: Timeline, job: Job) -> Verd
     faults: list[Fault] = []
     for each in extracts:
         until = max(start - 1, min(end, each.day.toordinal() if each.day else end))
-        if each.superseded and (kept := total.lived(start - 1, until)) < 0.85 * (
-            had := each.own.lived(start - 1, until)
-        ):
+        kept, had = (line.lived(start - 1, until) for line in (total, each.own))
+        if each.superseded and kept < 0.85 * had:
             found = f"{each.name} has {had / 365.25:,.0f} years of exposure, but only {kept / 365.25:,.0f} are left."
             faults.append({"file": each.name, "found": found})
     cure = (

@@ -9,7 +9,7 @@ from typing import Any
 from tafelwerk.delivery import DeliveryError
 from tafelwerk.policies.checks import columns
 from tafelwerk.policies.extracts import STATE_IT, Extract
-from tafelwerk.policies.options import Job
+from tafelwerk.policies.options import BY_QUERY, Job
 from tafelwerk.policies.parts import Loaded
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.timeline import (
@@ -143,6 +143,6 @@ def deaths_within_cover(files: Sequence[Loaded], lost: Mapping[str, int], record
     return Verdict(
         False,
         f"{soon:,} deaths do not count, because they are dated up to two months after {ends}. If a death sets that "
-        "date back, blank it for the dead in a query: --prepare FILE.sql (recipe: prepare).",
+        f"date back, blank it for the dead in a query: {BY_QUERY}.",
         [{"deaths": soon}],
     )

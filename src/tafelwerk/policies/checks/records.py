@@ -10,6 +10,7 @@ from typing import Any
 from tafelwerk.policies import statuses
 from tafelwerk.policies.checks import columns, counts, events
 from tafelwerk.policies.extracts import STATE_IT, Extract
+from tafelwerk.policies.options import BY_QUERY
 from tafelwerk.policies.parts import Part
 from tafelwerk.policies.tally import Tally
 from tafelwerk.policies.timeline import QUARTER
@@ -101,9 +102,7 @@ def statuses_fit_dates(
             if (left := left - each.file.part.query(workspace, query)[0][0]) >= least:
                 found = f"In {each.name}, {left:,} policies have a status in force, and yet leave on a past '{header}'."
                 faults.append({"file": each.name, "records": left, "found": found})
-    cure = (
-        "If they were reinstated, blank the old date of their lapse in a query: --prepare FILE.sql (recipe: prepare)."
-    )
+    cure = f"If they were reinstated, blank the old date of their lapse in a query: {BY_QUERY}."
     return events.verdict(faults, "No policy in force has a date of lapse in the past.", cure)
 
 

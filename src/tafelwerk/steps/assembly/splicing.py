@@ -15,7 +15,7 @@ from tafelwerk.methods.plausibility import ends_early
 from tafelwerk.methods.splicing import kink, suggest_join
 from tafelwerk.methods.ungrouping import open_group_rates
 from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, OLDEST_AGE, Table
 from tafelwerk.toolkit.cells import as_experience
 from tafelwerk.toolkit.declarations import SAME, Input, method
 from tafelwerk.toolkit.experience import totals
@@ -25,8 +25,6 @@ from tafelwerk.toolkit.plausibility import PLAUSIBLE
 from tafelwerk.toolkit.rates import AXES
 from tafelwerk.toolkit.rows import value_column
 from tafelwerk.toolkit.years import MIDDLE
-
-_OLDEST = 130
 
 Bound = Age | Literal["auto"]
 _TREND_YEARS = 30
@@ -140,16 +138,16 @@ def _open_group(table: Table, source: Table, age: int) -> float | None:
 def _closed_with_open_group(input: Table, age: int | None, named: Table | None) -> Result | None:
     start = int(input.ages[-1]) + 1
     m = _open_group(input, named or input, start) if input.kind == "period" else None
-    if named and (not m or (age or _OLDEST) < start):
+    if named and (not m or (age or OLDEST_AGE) < start):
         raise TafelwerkError(
             f"'{input.name}' must be a period table that ends where the open group of '{named.name}' starts, and that "
             "group needs deaths or a central rate m. End the table there, or extend it with a tail instead."
         )
-    if not m or (age or _OLDEST) < start or start >= _OLDEST:
+    if not m or (age or OLDEST_AGE) < start or start >= OLDEST_AGE:
         return None
     if not (named or (age or 0) > start or ends_early(input.ages, input.at(input.ages))):
         return None
-    end = age if age and age > start else _OLDEST
+    end = age if age and age > start else OLDEST_AGE
     q = np.concatenate([input.at(input.ages), open_group_rates(m, end - start), [1]])
     note = f"The table closes with the rate of its open group: q is level from age {start}, so that e({start}) = 1 / m."
     return Result({"age": span((int(input.ages[0]), end)), "q": q}, {"closing_age": end, "open_rate": m}, notes=[note])

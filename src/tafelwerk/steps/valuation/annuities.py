@@ -30,11 +30,19 @@ from tafelwerk.toolkit.rows import value_column
 Frequency = Literal[1, 2, 4, 12]
 
 _BY_COHORT = "these rates depend on the year of birth. Give "
-_SHIFTED = "'{input.name}' is a generation table. Use an age shift with its base table."
 
 
 def _by_cohort(table: Outline, shift: Outline | None) -> bool:
     return bool(shift) or table.kind == "generation"
+
+
+_shifts_no_generation = refuse_if(
+    lambda input, shift: shift and input.kind == "generation",
+    "'{input.name}' is a generation table. Use an age shift with its base table.",
+)
+_needs_start_years = refuse_if(
+    lambda input, shift, start_years: _by_cohort(input, shift) and not start_years, _BY_COHORT + "`start_years`."
+)
 
 
 def _lives(frame: pl.DataFrame, age: str, start_years: Sequence[int]) -> pl.DataFrame:
@@ -53,10 +61,8 @@ def _keys(frame: pl.DataFrame, *ages: str) -> tuple[str, ...]:
     return tuple(key for key in ("interest", "start_year", *ages) if key in frame.columns)
 
 
-@refuse_if(lambda input, shift: shift and input.kind == "generation", _SHIFTED)
-@refuse_if(
-    lambda input, shift, start_years: _by_cohort(input, shift) and not start_years, _BY_COHORT + "`start_years`."
-)
+@_shifts_no_generation
+@_needs_start_years
 @method("values", formula="ä(x) = sum of v^k kp(x); e(x) = sum of kp(x) - 1/2")
 def annuity_values(
     input: PeriodOrGeneration,
@@ -92,10 +98,8 @@ def annuity_values(
     return Result(frame, keys=_keys(frame, "age"))
 
 
-@refuse_if(lambda input, shift: shift and input.kind == "generation", _SHIFTED)
-@refuse_if(
-    lambda input, shift, start_years: _by_cohort(input, shift) and not start_years, _BY_COHORT + "`start_years`."
-)
+@_shifts_no_generation
+@_needs_start_years
 @method("values", formula="single premium = n|ä(x); annual premium = n|ä(x) / ä(x, n), with n the deferment")
 def annuity_premiums(
     input: PeriodOrGeneration,
@@ -145,7 +149,7 @@ def annuity_premiums(
     return Result(frame, keys=_keys(frame, "entry_age", "annuity_age"))
 
 
-@refuse_if(lambda input, shift: shift and input.kind == "generation", _SHIFTED)
+@_shifts_no_generation
 @refuse_if(lambda input, shift, year: _by_cohort(input, shift) and not year, _BY_COHORT + "`year`.")
 @method("values", formula="reserve = sum of amount(x) * n|ä(x), with n the years until the annuity age")
 def annuity_reserve(
