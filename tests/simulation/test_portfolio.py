@@ -64,6 +64,38 @@ def test_deaths_and_lapses_follow_their_rates():
         assert stayed == pytest.approx(survival, abs=0.003)
 
 
+def years_and_deaths(policies, first, last, after=0):
+    """Between two days, and from so many years after each policy's entry."""
+    since = pl.max_horizontal(pl.col("entry_date") + datetime.timedelta(days=round(365.25 * after)), first)
+    days = ((pl.min_horizontal("exit_date", last) - since).dt.total_days() + 1).clip(0)
+    died = (pl.col("status") == "death") & pl.col("exit_date").is_between(since, last)
+    return policies.select(years=days.sum() / 365.25, deaths=died.sum()).row(0)
+
+
+def test_persons_share_their_life_and_each_policy_keeps_the_true_mortality():
+    policies = draw(flat(0.02), policies=400_000, level=1, policies_per_person=2, selection=(0.2, 0.2))
+    death = pl.col("exit_date").filter(pl.col("status") == "death")
+    persons = policies.group_by("person_id").agg(
+        pl.len(),
+        one=pl.struct("sex", "birth_date", "product").n_unique() == 1,
+        dies_once=death.n_unique() <= 1,
+        stays_dead=pl.col("exit_date").fill_null(datetime.date.max).max() == death.max(),
+        amounts=pl.col("amount").n_unique(),
+    )
+    assert persons.select(pl.col("one", "dies_once", "stays_dead").all()).row(0) == (True, True, True)
+    assert 1.9 < persons["amounts"].mean() <= persons["len"].mean() <= 2
+    years, deaths = years_and_deaths(policies, datetime.date(2015, 1, 1), datetime.date(2024, 12, 31), after=2)
+    assert deaths / years == pytest.approx(-np.log(0.98), rel=0.025)
+
+
+@pytest.mark.parametrize("trend", [0.1, -0.05])
+def test_a_trend_turns_around_the_middle_of_the_period(trend):
+    policies = draw(flat(0.05), policies=400_000, level=1, selection=(), history=3, trend=trend)
+    for year in (2015, 2019, 2024):
+        years, deaths = years_and_deaths(policies, datetime.date(year, 1, 1), datetime.date(year, 12, 31))
+        assert deaths / years == pytest.approx(-np.log(0.95) * np.exp(-trend * (year - 2019.5)), rel=3 / deaths**0.5)
+
+
 def test_nobody_outlives_a_closed_table():
     closed = flat([0.1] * 62 + [1.0], range(63))
     policies = draw(closed, policies=5000, level=1, entry_ages=(58, 60), lapse=0, history=3)
@@ -96,6 +128,8 @@ def test_the_command_writes_the_same_policies_in_either_format(tmp_path):
         ("start = 2030-01-01", "must not lie after"),
         ("expiry_age = 60", "must lie above"),
         ("lapse = 3", "less than 1"),
+        ("policies_per_person = 0.5", "greater than or equal to 1"),
+        ("trend = 2.5", "trend = 2.5"),
         ("level = 85", "level = 85"),
         ('table = "nowhere.csv"', "There is no table nowhere.csv"),
         ('table = "printed:dav2008"', "Did you mean"),

@@ -140,7 +140,7 @@ def _write(simulation: Simulation, truth: Table, out: Path) -> list[Path]:
                 continue
             _, first = next(pieces)
             # Without Arrow's own schema, every reader sees the words as plain text.
-            words = [name for name in first.column_names if name != "policy_id" and not name.endswith("_date")]
+            words = [name for name in first.column_names if not name.endswith(("_id", "_date"))]
             with pyarrow.parquet.ParquetWriter(file, first.schema, use_dictionary=words, store_schema=False) as writer:
                 writer.write_table(first)
                 for _, piece in pieces:

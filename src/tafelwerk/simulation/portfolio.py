@@ -3,7 +3,7 @@
 import datetime
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,8 @@ _YEAR = 365.25
 _EPOCH = datetime.date(1970, 1, 1)
 #: Policies are drawn in blocks of this size, each with its own seed, so they do not depend on count or files.
 _BLOCK = 2**18
+#: A person buys further policies within so many years of the first, and their log amounts correlate so with its.
+_BUYING_YEARS, _AMOUNT_CORRELATION = 10, 0.8
 
 Factor = Annotated[float, Field(gt=0, le=100)]
 Age = Annotated[int, Field(ge=0, le=130)]
@@ -56,6 +58,8 @@ class Simulation(BaseModel):
     expiry_age: Age | None = Field(default=None, description="The age at which cover ends. Default: the table's end.")
     history: int = Field(default=25, ge=0, le=100, description="For how many years before `start` policies were sold.")
     lapse: float = Field(default=0.03, ge=0, lt=1, description="The share of policies that lapse in a year.")
+    policies_per_person: float = Field(default=1, ge=1, le=10, description="The mean. Above 1, there is a `person_id`.")
+    trend: float = Field(default=0, ge=-0.2, le=0.2, description="The yearly improvement around the period's middle.")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -67,6 +71,8 @@ class Simulation(BaseModel):
             raise ValueError("`entry_ages` needs the younger age first")
         if self.expiry_age is not None and self.expiry_age <= self.entry_ages[1]:
             raise ValueError(f"`expiry_age` must lie above the oldest of the `entry_ages`, {self.entry_ages[1]}")
+        if abs(self.trend) * (self.end - self.start).days / _YEAR > 6:
+            raise ValueError("`trend` changes mortality over 400-fold within the period. Lower it, or shorten that")
         return self
 
     @property
@@ -123,6 +129,33 @@ def _death_age(
     return ages
 
 
+def _death_age_with_trend(
+    settings: Simulation, hazard: _Hazard, random: np.random.Generator, birth: Floats, force: Floats, *lives: Any
+) -> Floats:
+    """Deaths are drawn at the period's highest mortality, and each stands with its day's share of that."""
+    woman, entry, leaving, endurance = lives
+    start, end = ((day - _EPOCH).days for day in (settings.start, settings.end))
+    highest = np.exp(abs(settings.trend) * (end + 1 - start) / 2 / _YEAR)
+    ages, endurance, open_ = np.empty(birth.size), endurance / highest, np.arange(birth.size)
+    while open_.size:
+        ages[open_] = _death_age(hazard, settings.selection, *(of[open_] for of in (woman, entry, leaving, endurance)))
+        open_ = open_[np.isfinite(ages[open_])]
+        years = (np.maximum(birth[open_] + ages[open_] * _YEAR, start) - (start + end + 1) / 2) / _YEAR
+        open_ = open_[random.random(open_.size) * highest >= np.exp(-settings.trend * years)]
+        endurance[open_] += random.standard_exponential(open_.size) / force[open_] / highest
+    return ages
+
+
+def _amounts(normal: Floats) -> Integers:
+    return np.asarray(1000 * np.maximum(np.round(50 * np.exp(0.8 * normal)), 1), np.int64)
+
+
+def _lapses(settings: Simulation, random: np.random.Generator, since: Floats) -> Floats:
+    if not settings.lapse:
+        return np.full(since.size, np.inf)
+    return since + np.floor(random.exponential(-_YEAR / np.log1p(-settings.lapse), since.size))
+
+
 def _words(codes: NDArray[np.integer], words: Mapping[str, float] | tuple[str, ...]) -> pa.Array:
     """Codes as words; a negative code is blank."""
     return pa.DictionaryArray.from_arrays(pa.array(codes.astype(np.int32), mask=codes < 0), list(words))
@@ -145,41 +178,58 @@ def _block(settings: Simulation, hazard: _Hazard, number: int) -> pa.Table:
     # Two days inside the bounds, since a calendar's birthday strays from a multiple of 365.25 days.
     least, most = youngest * _YEAR + 2, (oldest + 1) * _YEAR - 2
     birth = entry - np.floor(random.triangular(least, (2 * least + most) / 3, most, _BLOCK))
-    amount = np.maximum(np.round(50 * np.exp(0.8 * random.standard_normal(_BLOCK))), 1).astype(np.int64) * 1000
-    force = settings.amount_factor ** np.log2(amount / 50_000)
+    wealth = random.standard_normal(_BLOCK)
+    force = settings.amount_factor ** np.log2(_amounts(wealth) / 50_000)
     groups = {}
     for column, factors in (("product", settings.products), ("company", settings.companies)):
         if factors:
             groups[column] = random.integers(len(factors), size=_BLOCK), factors
             force *= np.array(list(factors.values()))[groups[column][0]]
 
-    lapse = np.full(_BLOCK, np.inf)
-    if settings.lapse:
-        lapse = entry + np.floor(random.exponential(-_YEAR / np.log1p(-settings.lapse), _BLOCK))
+    lapse = _lapses(settings, random, entry)
     expiry = birth + np.floor(hazard.end * _YEAR) - 2
     last = np.minimum(np.minimum(lapse, expiry), end)
     endurance = random.standard_exponential(_BLOCK) / force
+
+    # Further policies and the trend have a stream of their own, so that they leave the draws above as they are.
+    extra = np.random.default_rng([settings.seed, number, 1])
+    holder = np.repeat(np.arange(_BLOCK), extra.poisson(settings.policies_per_person - 1, _BLOCK) * (last >= start))
+    latest = np.minimum(np.minimum(last, np.floor(birth + most)), entry + round(_BUYING_YEARS * _YEAR))
+    bought = np.floor(extra.uniform(entry[holder], latest[holder] + 1))
+    # Lapses have no memory, so this draws just those policies that last until the period.
+    given_up = _lapses(settings, extra, np.maximum(bought, start))
+    scatter = np.sqrt(1 - _AMOUNT_CORRELATION**2) * extra.standard_normal(holder.size)
+    np.maximum.at(last, holder, np.minimum(np.minimum(given_up, expiry[holder]), end))
+
     # The last day is covered to its end.
-    age = _death_age(hazard, settings.selection, woman, (entry - birth) / _YEAR, (last + 1 - birth) / _YEAR, endurance)
+    lives = woman, (entry - birth) / _YEAR, (last + 1 - birth) / _YEAR, endurance
+    age = _death_age_with_trend(settings, hazard, extra, birth, force, *lives)
     dead = np.isfinite(age)
     last[dead] = np.clip(birth[dead] + np.floor(age[dead] * _YEAR), entry[dead], last[dead])
-    status = np.select([dead, last == lapse, last == expiry], [3, 1, 2], 0)
-
     cause = np.full(_BLOCK, -1)
     accident = random.random(dead.sum()) < 0.5 * np.exp(-np.maximum(age[dead] - 20, 0) / 15)
     cause[dead] = np.where(accident, 0, 1 + random.choice(3, dead.sum(), p=_ILLNESS_SHARES))
 
-    seen = np.flatnonzero(last >= start)
+    # From here on, an element is a policy. Each person's lie together, the first one first.
+    person = np.concatenate([np.arange(_BLOCK), holder])
+    entry, lapse = np.concatenate([entry, bought]), np.concatenate([lapse, given_up])
+    amount = _amounts(np.concatenate([wealth, _AMOUNT_CORRELATION * wealth[holder] + scatter]))
+    exit_ = np.minimum(last[person], lapse)
+    status = np.select([dead[person] & (exit_ == last[person]), exit_ == lapse, exit_ == expiry[person]], [3, 1, 2], 0)
+    seen = np.flatnonzero(exit_ >= np.maximum(entry, start))
+    seen = seen[np.argsort(person[seen], kind="stable")]
+    of = person[seen]
     return pa.table(
         {
-            "sex": _words(woman[seen], ("m", "f")),
-            "birth_date": _dates(birth[seen]),
+            **({"person_id": number * _BLOCK + of + 1} if settings.policies_per_person > 1 else {}),
+            "sex": _words(woman[of], ("m", "f")),
+            "birth_date": _dates(birth[of]),
             "entry_date": _dates(entry[seen]),
-            "exit_date": _dates(np.where(status == 0, np.inf, last)[seen]),
+            "exit_date": _dates(np.where(status == 0, np.inf, exit_)[seen]),
             "status": _words(status[seen], STATUSES),
             "amount": amount[seen],
-            "cause": _words(cause[seen], CAUSES),
-            **{column: _words(codes[seen], factors) for column, (codes, factors) in groups.items()},
+            "cause": _words(np.where(status[seen] == 3, cause[of], -1), CAUSES),
+            **{column: _words(codes[of], factors) for column, (codes, factors) in groups.items()},
         }
     )
 
