@@ -109,6 +109,6 @@ def check_result(study: str, check: Check) -> dg.AssetCheckResult:
         check_name=check.name,
         passed=check.passed,
         severity=dg.AssetCheckSeverity.ERROR if check.blocking else dg.AssetCheckSeverity.WARN,
-        description=markdown(check.message),
+        description=markdown(f"Accepted: {check.reason} {check.message}" if check.reason else check.message),
         metadata={"verdict": check.message, **({"offending": _rows(check.offending)} if check.offending else {})},
     )

@@ -124,6 +124,8 @@ def page() -> Iterator[str]:
     for each in declarations:
         if each.role == "check":
             yield from entry(each)
+    yield "## [accept]"
+    yield '`TABLE.CHECK = "reason"` gives a [standing reason](approval.md#standing-reasons) for a known warning.'
     yield "## Checks that need no entry in the recipe"
     standard = [spec for spec in vars(standard_checks).values() if isinstance(spec, CheckSpec)]
     own = [spec for each in methods for spec in each.checks]

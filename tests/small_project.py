@@ -1,12 +1,16 @@
 """A small project whose experience arrives as deliveries, and ways to run and inspect it."""
 
 import hashlib
+import io
 import json
+from contextlib import redirect_stderr, redirect_stdout
+from types import SimpleNamespace
 
 import numpy as np
 from support import write_study
 
-from tafelwerk import read_lineage
+from tafelwerk import TafelwerkError, read_lineage
+from tafelwerk.cli import _app
 from tafelwerk.engine import publishing
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.engine.project import Project
@@ -92,3 +96,20 @@ def assert_whole(root):
         for name, sha256 in json.loads(held["manifest.json"])["files"].items():
             assert hashlib.sha256(held[name]).hexdigest() == sha256
     return manifest["release"]
+
+
+def command(root, *arguments):
+    """A command in this process, with `exit_code`, `stdout` and `stderr` as a terminal would get them."""
+    words = [*map(str, arguments), *(["--project", str(root)] if root else [])]
+    done = SimpleNamespace(exit_code=0)
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as errors:
+        try:
+            _app(words)(words, prog_name="tafelwerk")
+        except SystemExit as end:
+            done.exit_code = end.code
+        except TafelwerkError as error:
+            done.exit_code = 1
+            errors.write(f"Error: {error}")
+    # Usage errors come wrapped in a box.
+    done.stdout, done.stderr = out.getvalue(), " ".join(errors.getvalue().replace("│", " ").split())
+    return done

@@ -59,6 +59,7 @@ def test_the_100_premiums_and_reserves_agree_with_print(study):
 
 def test_only_the_chi_square_warns(study):
     assert [(check.table, check.name) for check in study.checks() if not check.passed] == [("graduated", "chi_square")]
+    assert "failed" not in {check.result for check in study.checks()}
 
 
 def test_no_printed_result_feeds_a_step(study):

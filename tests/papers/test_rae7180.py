@@ -12,6 +12,7 @@ def test_print_is_reproduced_and_only_the_chi_square_warns(study):
     checks = study.checks()
     warned = {(check.table, check.name) for check in checks if not check.passed}
     assert warned == {("spline_without_accident", "chi_square"), ("accident", "chi_square")}
+    assert "failed" not in {check.result for check in study.checks()}
     assert sum(check.name.endswith("_as_printed") for check in checks) == 5
     assert set(study.study.published) == {"all_causes", "without_accident", "accident"}
 

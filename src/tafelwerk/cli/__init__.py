@@ -11,7 +11,10 @@ import typer
 from tafelwerk.errors import TafelwerkError
 
 #: Each is the function of that name in the module of that name.
-COMMANDS = ("init", "run", "ui", "expose", "graduate", "read", "simulate", "lineage", "diff", "rebuild", "export")
+COMMANDS = (
+    *("init", "run", "ui", "status", "approve", "expose", "graduate", "read", "simulate"),
+    *("lineage", "diff", "rebuild", "export"),
+)
 
 
 def _app(arguments: list[str]) -> typer.Typer:

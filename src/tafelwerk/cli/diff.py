@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tafelwerk.cli.options import ProjectFolder, StudyName, say
+from tafelwerk.cli.options import ProjectFolder, StudyName, say, which_release
 from tafelwerk.errors import TafelwerkError
 
 if TYPE_CHECKING:
@@ -63,21 +63,23 @@ def _lines(changes: Mapping[str, Any], old: Mapping[str, "Table"], new: Mapping[
 
 def diff(
     study: StudyName,
-    a: Annotated[int | None, typer.Argument(help="The earlier release. By default, the one before the newest.")] = None,
-    b: Annotated[int | None, typer.Argument(help="The later release. By default, the newest.")] = None,
+    a: Annotated[
+        str | None, typer.Argument(help="The earlier release, or `approved`. By default, the one before the newest.")
+    ] = None,
+    b: Annotated[str | None, typer.Argument(help="The later release. By default, the newest.")] = None,
     project: ProjectFolder = Path(),
 ) -> None:
     """Show what changed between two releases: inputs, recipe, rates by age, and their effect."""
     from tafelwerk.recipe.study import Drift
-    from tafelwerk.store import changes, releases
+    from tafelwerk.store import approvals, changes, releases
     from tafelwerk.store.warehouse import for_reading
 
     warehouse = for_reading(project, say)
-    after = releases.release(warehouse, study, b)
+    after = approvals.chosen(warehouse, study, which_release(b))
     earlier = [number for number in releases.numbers(warehouse, study) if number < after.number]
     if a is None and not earlier:
         raise TafelwerkError(f"The study '{study}' has only release {after.number}, so there is nothing to compare.")
-    before = releases.release(warehouse, study, earlier[-1] if a is None else a)
+    before = approvals.chosen(warehouse, study, earlier[-1] if a is None else which_release(a))
     old, new = before.tables(), after.tables()
     drift = Drift(**after.manifest["recipe"]["content"].get("drift", {}))
     print(f"{study}: " + " -> ".join(f"release {each.number} ({each.manifest['created']})" for each in (before, after)))

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from tafelwerk.cli.options import ProjectFolder, StudyName, say
+from tafelwerk.cli.options import ProjectFolder, StudyName, say, which_release
 
 _FORMATS = {".xlsx": "xlsx", ".csv": "csv", ".xml": "xtbml", ".xtbml": "xtbml"}
 #: Endings that promise a format which is not written.
@@ -21,7 +21,9 @@ def export(
     tables: Annotated[
         list[str] | None, typer.Option("--table", metavar="NAME", help="Only this table. Repeatable.")
     ] = None,
-    release: Annotated[int | None, typer.Option(metavar="N", help="By default, the newest.")] = None,
+    release: Annotated[
+        str | None, typer.Option(metavar="N", help="A number, or `approved`. By default, the newest.")
+    ] = None,
     german: Annotated[
         bool, typer.Option("--german", help="CSV for German Excel: semicolons and decimal commas.")
     ] = False,
@@ -36,14 +38,19 @@ def export(
         raise typer.BadParameter("choose xlsx, csv or xtbml for a folder.", param_hint="--format")
     if german and chosen != "csv":
         raise typer.BadParameter("only CSV has a German form.", param_hint="--german")
-    if any(out.resolve().is_relative_to((project / "warehouse" / part).resolve()) for part in ("releases", "cache")):
-        raise typer.BadParameter("only Tafelwerk's runs write there. Choose another folder.", param_hint="--out")
+    if any(
+        out.resolve().is_relative_to((project / "warehouse" / part).resolve())
+        for part in ("releases", "cache", "approved")
+    ):
+        raise typer.BadParameter(
+            "only Tafelwerk's runs and approvals write there. Choose another folder.", param_hint="--out"
+        )
 
     from tafelwerk.report.exports.files import exported, write
-    from tafelwerk.store import releases
+    from tafelwerk.store import approvals
     from tafelwerk.store.warehouse import for_reading
 
-    found = releases.release(for_reading(project, say), study, release)
+    found = approvals.chosen(for_reading(project, say), study, which_release(release))
     contents = exported(found, chosen, out, one_file=bool(named), names=tables or (), german=german, log=say)
     replaced = [path for path in contents if path.exists()]
     write(contents)

@@ -12,10 +12,12 @@ def _lines(record: Mapping[str, Any]) -> Iterator[str]:
     table = record["table"]
     yield f"Table     {table['name']} ({table['kind']}, {table['rows']} rows)"
     yield f"Study     {record['study']}: {record['title']}"
-    yield f"Release   {record['release']}, {record['created']}"
+    yield f"Release   {record['release'] or 'none: this is a DRAFT'}, {record['created']}"
     yield f"Made by   Tafelwerk {record['tafelwerk']}, code {record['code_version'][:12]}"
     yield f"Format    {record['format_version']}"
     yield f"Recipe    {record['recipe']['name']}, SHA-256 {record['recipe']['sha256']}"
+    for key, value in record.get("draft", {}).get("changes", {}).items():
+        yield f"Changed   {key} = {json.dumps(value, ensure_ascii=False)}"
     for name, sha256 in record["methods"].items():
         yield f"Methods   methods/{name}, SHA-256 {sha256}"
     yield "\nInputs"
@@ -33,7 +35,10 @@ def _lines(record: Mapping[str, Any]) -> Iterator[str]:
                     yield f"    {mark}{key} = {json.dumps(value, ensure_ascii=False)}"
     yield "\nChecks"
     for check in record["checks"]:
-        yield f"  {'passed' if check['passed'] else 'FAILED'}  {check['table']}, {check['name']}: {check['message']}"
+        result = "passed" if check["passed"] else "accepted" if "reason" in check else "FAILED"
+        yield f"  {result}  {check['table']}, {check['name']}: {check['message']}"
+        if "reason" in check:
+            yield f"    Reason: {check['reason']}"
 
 
 def lineage(

@@ -1,5 +1,6 @@
 """`tafelwerk run`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,7 +18,7 @@ def _run_study(project: "Project", name: str) -> None:
     from tafelwerk.cli.summary import print_summary
     from tafelwerk.engine import publishing, watching
     from tafelwerk.engine.derivation import Derivation
-    from tafelwerk.store import releases
+    from tafelwerk.store import approvals, releases
     from tafelwerk.store.warehouse import opened
 
     project.study(name)
@@ -38,7 +39,11 @@ def _run_study(project: "Project", name: str) -> None:
             materialise(derivation)
             release = releases.release(project.warehouse, name)
         watching.mark_released(project, study, signature)
-    print_summary(release, releases.current_folder(project.warehouse, name), new=release.number not in before)
+    approval = None
+    # A damaged approval was named when the warehouse was opened, and holds up no refresh.
+    with suppress(TafelwerkError):
+        approval = approvals.last(project.warehouse, name)
+    print_summary(release, releases.current_folder(project.warehouse, name), approval, new=release.number not in before)
 
 
 def run(

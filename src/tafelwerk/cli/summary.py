@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from tafelwerk.cli.options import say
-from tafelwerk.recipe.outcome import Check
+from tafelwerk.cli.options import say, shown
+from tafelwerk.engine.status import failed_checks
+from tafelwerk.store.approvals import Approval
 from tafelwerk.store.releases import Release
 from tafelwerk.tables import SEXES
 from tafelwerk.toolkit.classes import findings_by_class
@@ -31,19 +32,21 @@ def _class_margins(name: str, findings: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name} {texts.pop() if len(texts) == 1 else _percent(found)}"
 
 
-def print_summary(release: Release, folder: Path, *, new: bool) -> None:
+def print_summary(release: Release, folder: Path, approval: Approval | None, *, new: bool) -> None:
     manifest = release.manifest
-    checks = [Check(**check) for check in manifest["checks"]]
-    failed = [check for check in checks if not check.passed]
+    checks, failed = release.checks, failed_checks(release, approval)
+    unexplained = [check for check in failed if not check.reason]
     passed = dict.fromkeys(check.name for check in checks if check.name not in {each.name for each in failed})
-    shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
-    for check in failed:
+    for check in unexplained:
         say(f"Warning: {manifest['study']}: {check}")
+    copied = [name for name in manifest["files"] if name.endswith((".parquet", ".html"))]
     lines = {
-        "Tables": f"{shown}: {', '.join(name for name in manifest['files'] if name.endswith(('.parquet', '.html')))}",
+        "Tables": f"{shown(folder)}: {', '.join(copied)}",
         "Checks": f"{len(checks) - len(failed)} of {len(checks)} passed: {', '.join(passed)}",
-        "Warnings": ", ".join(f"{check.name} on {check.table}" for check in failed),
+        "Warnings": ", ".join(f"{check.name} on {check.table}" for check in unexplained),
+        "Accepted": ", ".join(f"{check.name} on {check.table}" for check in failed if check.reason),
         "Margins": "; ".join(margin for step in manifest["steps"] for margin in _margins(step)),
+        "Approved": f"release {approval.release} by {approval.by}" if approval else "",
     }
     print(
         f"{manifest['study']}: "
@@ -52,3 +55,9 @@ def print_summary(release: Release, folder: Path, *, new: bool) -> None:
     for label, text in lines.items():
         if text:
             print(f"  {label:<9}{text}", flush=True)
+    if unexplained:
+        say(
+            f"Warning: {manifest['study']}: release {release.number} has open warnings and is not approved: "
+            f"{', '.join(check.key for check in unexplained)}. Correct the cause, or give reasons with "
+            f"`tafelwerk approve {manifest['study']} {release.number}`."
+        )

@@ -81,7 +81,7 @@ class Derivation:
         return self.inputs[source.name]
 
     def _gather(self, source: Source) -> list[Delivery]:
-        take = self.warehouse.archive.keep if self.warehouse else in_place
+        take = self.warehouse.take if self.warehouse else in_place
         found = []
         for name, path, role in source_files(self.project, self.study.name, source):
             if not path.is_file():
@@ -129,6 +129,11 @@ class Derivation:
         return replace(outcome, table=table, checks=checks, notes=(*outcome.notes, *off_centre(table)))
 
     def _outcome(self, name: str) -> Outcome:
+        # Reasons are put on afterwards, so that a changed one neither recomputes a table nor comes from the cache.
+        outcome = self._reused_or_computed(name)
+        return replace(outcome, checks=tuple(check.accepting(self.study.reasons) for check in outcome.checks))
+
+    def _reused_or_computed(self, name: str) -> Outcome:
         fingerprint = self.fingerprint(name)
         if self.warehouse and (known := self.warehouse.recall(self.study.name, name, fingerprint)):
             return known
@@ -144,7 +149,10 @@ class Derivation:
         step = self.study.checks[name]
         tables = self._tables(step)
         with located(f"{self.study.label}: check '{name}'"):
-            return evaluate_check(step, tables)
+            return evaluate_check(step, tables).accepting(self.study.reasons)
+
+    def published(self) -> dict[str, Table]:
+        return {name: self.outcome(name).table for name in self.study.published}
 
     def checks(self) -> list[Check]:
         """Work out the whole study and give every check. Raises if a blocking one fails."""

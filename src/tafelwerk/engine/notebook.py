@@ -34,7 +34,7 @@ def _say(line: str) -> None:
 def _warn(checks: Sequence[Check]) -> None:
     for check in checks:
         if not check.passed:
-            _say(f"Warning: {check}")
+            _say(f"Accepted: {check.key}: {check.reason}" if check.reason else f"Warning: {check}")
 
 
 def _load(source: Source, names: Sequence[str] = ()) -> Table:
@@ -165,7 +165,8 @@ class Derived(Mapping[str, Table]):
     """The table of each source and step, by name.
 
     Attributes:
-        checks: Every check that ran, each with `table`, `name`, `passed`, `message` and `offending`.
+        checks: Every check that ran, each with `table`, `name`, `passed`, `message` and `offending`. One that
+            failed has the recipe's standing `reason`, if there is one. `result` is passed, accepted or failed.
         findings: What each source and step found, such as its fitted parameters or its margin.
     """
 
@@ -186,7 +187,9 @@ class Derived(Mapping[str, Table]):
 
     def __repr__(self) -> str:
         passed = sum(check.passed for check in self.checks)
-        return f"<Tables {', '.join(self)}; {passed} of {len(self.checks)} checks passed>"
+        accepted = sum(bool(check.reason) for check in self.checks)
+        tally = f"{passed} of {len(self.checks)} checks passed" + f", {accepted} accepted" * bool(accepted)
+        return f"<Tables {', '.join(self)}; {tally}>"
 
 
 def derive(study: str, project: File = ".", changes: Mapping[str, Any] | None = None) -> Derived:

@@ -1,7 +1,7 @@
 """What a source or step came to, with the blocking checks that every table of its kind gets."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -27,6 +27,8 @@ class Check:
     passed: bool
     message: str
     offending: Sequence[Mapping[str, Any]] = ()
+    #: Why its failure is accepted. It has failed all the same.
+    reason: str = ""
 
     @classmethod
     def of(cls, table: str, spec: CheckSpec, verdict: Verdict) -> "Check":
@@ -36,6 +38,22 @@ class Check:
     @property
     def blocks(self) -> bool:
         return self.blocking and not self.passed
+
+    @property
+    def key(self) -> str:
+        return f"{self.table}.{self.name}"
+
+    @property
+    def result(self) -> str:
+        return "passed" if self.passed else "accepted" if self.reason else "failed"
+
+    def accepting(self, reasons: Mapping[str, str]) -> "Check":
+        """With its reason, if it failed and these have one."""
+        return self if self.passed or self.key not in reasons else replace(self, reason=reasons[self.key])
+
+    def record(self) -> dict[str, Any]:
+        """As it is stored."""
+        return {key: value for key, value in asdict(self).items() if key != "reason" or value}
 
     def __str__(self) -> str:
         rows = [

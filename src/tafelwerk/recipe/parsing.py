@@ -11,6 +11,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from tafelwerk.errors import TafelwerkError, located, nearest
+from tafelwerk.recipe.accepting import standing_reasons
 from tafelwerk.recipe.outlines import outline_of, settled
 from tafelwerk.recipe.registry import Registry
 from tafelwerk.recipe.sources import Source, parse_source
@@ -45,6 +46,7 @@ class _Recipe(BaseModel):
     sources: dict[str, dict[str, Any]] = {}
     steps: dict[str, dict[str, Any]] = {}
     checks: dict[str, dict[str, Any]] = {}
+    accept: dict[str, Any] = {}
 
 
 def _by_sex(value: object) -> bool:
@@ -241,7 +243,9 @@ def load_study(
                 checks[key] = replace(step, references=settled(step, outlines).references)
                 if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
                     raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
+        with located("[accept]"):
+            reasons = standing_reasons(recipe.accept, nodes, checks)
         # With changes, a study is only ever worked out in memory.
         if changes is None and not any(node.publish for node in nodes.values()):
             raise TafelwerkError("nothing is published. Put `publish = true` on at least one step.")
-    return Study(name, label, text, content, about, drift, nodes, checks)
+    return Study(name, label, text, content, about, drift, nodes, checks, reasons)

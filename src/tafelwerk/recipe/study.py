@@ -117,6 +117,8 @@ class Study:
     drift: Drift
     nodes: Mapping[str, Source | Step]
     checks: Mapping[str, Step]
+    #: The standing reason for a warning, by TABLE.CHECK.
+    reasons: Mapping[str, str]
 
     @property
     def sources(self) -> list[Source]:

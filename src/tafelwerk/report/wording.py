@@ -81,6 +81,11 @@ def percent(value: float, digits: int = 4) -> str:
     return f"{number(100 * value, digits)}\N{NO-BREAK SPACE}%"
 
 
+def moment(stamp: str) -> str:
+    """A time as it is stored, to the minute."""
+    return f"{stamp[:16].replace('T', ' ')} UTC"
+
+
 def all_but_certain(name: str, value: float) -> bool:
     """A confidence level that would round to 100 %, which no margin gives."""
     return name == "level" and 0.9995 <= value <= 1

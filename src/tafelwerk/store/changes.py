@@ -191,13 +191,22 @@ def compare(
     }
 
 
+def effects_of(changes: Mapping[str, Any]) -> list[Record]:
+    """Each key figure of each changed table, before and after."""
+    return [{"table": name, **figure} for name, table in changes["tables"].items() for figure in table["figures"]]
+
+
+def since(number: int | None) -> str:
+    """What a comparison starts from. Only a draft can do without a release."""
+    return f"release {number}" if number else "the recipe as it stands"
+
+
 def drift_verdict(changes: Record, drift: Drift) -> Verdict:
-    figures = [{"table": name, **f} for name, table in changes["tables"].items() for f in table["figures"]]
-    figures.sort(key=lambda figure: -abs(figure["change"]))
+    figures = sorted(effects_of(changes), key=lambda figure: -abs(figure["change"]))
     beyond = [figure for figure in figures if abs(figure["change"]) > drift.limit]
     lost = [{"table": name, "sex": sex} for name, t in changes["tables"].items() for sex in t.get("sexes_lost", ())]
     largest = abs(figures[0]["change"]) if figures else 0
-    message = f"The largest move since release {changes['since']} is {largest:.2%}; the limit is {drift.limit:.2%}."
+    message = f"The largest move since {since(changes['since'])} is {largest:.2%}; the limit is {drift.limit:.2%}."
     gone = [
         {"table": name, "class": each} for name, t in changes["tables"].items() for each in t.get("classes_lost", ())
     ]

@@ -95,10 +95,18 @@ class Archive:
         suffix = re.search(r"(\.[a-z]{2,7})?(\.gz)?$", name.lower())
         return self._folder / (sha256 + (suffix[0] if suffix else ""))
 
+    def _recalled(self, path: Path) -> str | None:
+        known = self._known.get(str(path.resolve()))
+        return str(known[1]) if known and known[0] == stamp(path) else None
+
+    def hash_of(self, path: Path) -> str:
+        """A file's hash, with nothing written."""
+        return self._recalled(path) or sha256_of(path)
+
     def _hash(self, path: Path) -> str:
         key, before = str(path.resolve()), stamp(path)
-        if (known := self._known.get(key)) and known[0] == before:
-            return str(known[1])
+        if known := self._recalled(path):
+            return known
         settled = time.time_ns() - max(before[2:]) > _SETTLED * 10**9
         sha256 = sha256_of(path)
         if settled and stamp(path) == before:

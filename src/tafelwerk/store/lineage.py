@@ -32,7 +32,7 @@ def lineage_of(manifest: Mapping[str, Any], table: str) -> Manifest:
         if step["name"] in needed:
             needed.update(step["inputs"])
     return {
-        **{key: value for key, value in manifest.items() if key not in ("tables", "files", "changes")},
+        **{key: value for key, value in manifest.items() if key not in ("tables", "files", "changes", "sha256")},
         "table": {"name": table, **manifest["tables"][table]},
         "inputs": [file for file in manifest["inputs"] if file["source"] in needed],
         "steps": [step for step in manifest["steps"] if step["name"] in needed],

@@ -11,14 +11,27 @@ import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tafelwerk.errors import TafelwerkError, nearest, spans
+from tafelwerk.recipe.outcome import Check
 from tafelwerk.store import files
-from tafelwerk.store.lineage import Manifest, read_table, require_known_format
+from tafelwerk.store.lineage import Manifest, lineage_of, read_lineage, read_table, require_known_format
 from tafelwerk.tables import Table
-from tafelwerk.versions import sha256_of
+from tafelwerk.versions import digest, sha256_of
 
 MANIFEST = "manifest.json"
+REPORT = "report.html"
+#: The key under which a record holds the hash of its other keys. It shows damage and edits, and stops no forger.
+SEAL = "sha256"
+
+
+def sealed(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {**record, SEAL: digest({key: value for key, value in record.items() if key != SEAL})}
+
+
+def is_sealed(record: Mapping[str, Any]) -> bool:
+    return sealed(record) == record
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,22 @@ class Release:
     def verify(self) -> None:
         for name in self.manifest["files"]:
             self.read(name)
+
+    def verify_manifest(self) -> None:
+        """The manifest must match its own hash, which early releases lack, and the lineage in each table."""
+        manifest = self.manifest
+        try:
+            whole = manifest["release"] == self.number and (SEAL not in manifest or is_sealed(manifest))
+            for name in manifest["tables"]:
+                whole &= read_lineage(self.folder / f"{name}.parquet") == lineage_of(manifest, name)
+        except (KeyError, TypeError):
+            whole = False
+        if not whole:
+            raise TafelwerkError(f"{self.folder / MANIFEST} was altered after its release. Restore it from a backup.")
+
+    @property
+    def checks(self) -> list[Check]:
+        return [Check(**check) for check in self.manifest["checks"]]
 
     def table(self, name: str) -> Table:
         self.read(f"{name}.parquet")
@@ -128,15 +157,10 @@ def make_current(warehouse: Path, latest: Release) -> bool:
 def publish(warehouse: Path, manifest: Manifest, contents: Mapping[str, bytes]) -> Release:
     """Store a new release and make it current. `contents` are its files, by name."""
     final = _folder(warehouse, manifest["study"], manifest["release"])
-    staging = final.with_name(files.UNFINISHED + final.name)
-    manifest = {**manifest, "files": {name: hashlib.sha256(data).hexdigest() for name, data in contents.items()}}
-    try:
-        for name, content in {**contents, MANIFEST: files.as_json(manifest)}.items():
-            files.write(staging / name, content)
-        staging.rename(final)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-    files.sync_folder(final.parent)
+    manifest = sealed(
+        {**manifest, "files": {name: hashlib.sha256(data).hexdigest() for name, data in contents.items()}}
+    )
+    files.add_folder(final, {**contents, MANIFEST: files.as_json(manifest)})
     new = Release(manifest["release"], final, manifest)
     make_current(warehouse, new)
     return new
@@ -144,7 +168,7 @@ def publish(warehouse: Path, manifest: Manifest, contents: Mapping[str, bytes]) 
 
 def recover(warehouse: Path, log: Callable[[str], None]) -> None:
     """Undo a publish that stopped before its release existed, and complete one that stopped after."""
-    for place in ("", "cache/", "releases/*/", "tables/*/"):
+    for place in ("", "cache/", "releases/*/", "releases/*/approvals/", "tables/*/", "approved/"):
         for path in warehouse.glob(f"{place}{files.UNFINISHED}*"):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
     for study in studies(warehouse):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tafelwerk.results import CheckSpec, Verdict
+from tafelwerk.store.changes import since
 
 #: Late reports and corrections take away less than this.
 LARGEST_FALL = 0.01
@@ -39,14 +40,14 @@ def verdict(before: Record, after: Record) -> Verdict | None:
         return None
     faults = [fault for name in shared for fault in _faults(old[name], new[name])]
     if not faults:
-        return Verdict(True, f"Records, exposure and deaths have not fallen since release {before['release']}.")
+        return Verdict(True, f"Records, exposure and deaths have not fallen since {since(before['release'])}.")
     falls = "; ".join(
         f"{each['figure']} of {each.get('file', each['source'])} from {each['before']:,} to {each['after']:,}"
         for each in faults[:6]
     )
     return Verdict(
         False,
-        f"Since release {before['release']}, these have fallen: {falls}. Check that no file is missing, cut off or "
+        f"Since {since(before['release'])}, these have fallen: {falls}. Check that no file is missing, cut off or "
         "older than before, and that ended policies are still in the extracts.",
         faults,
     )

@@ -3,8 +3,8 @@
 The DuckDB file is only a cache: all that must last lies in releases/.
 """
 
-import dataclasses
 import json
+import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,9 +15,10 @@ import duckdb
 import filelock
 
 from tafelwerk import db
+from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import Check, Outcome
-from tafelwerk.store import files, releases
+from tafelwerk.store import approvals, files, releases
 from tafelwerk.store.deliveries import Archive
 from tafelwerk.store.lineage import require_known_format
 from tafelwerk.tables import Table
@@ -53,6 +54,7 @@ def locked(folder: Path, log: Callable[[str], None]) -> Iterator[None]:
         if not (folder / "format.json").exists():
             files.write(folder / "format.json", files.as_json({"format_version": FORMAT_VERSION}))
         releases.recover(folder, log)
+        approvals.recover(folder, log)
         yield
     finally:
         lock.release()
@@ -65,6 +67,7 @@ def for_reading(project: Path, log: Callable[[str], None]) -> Path:
     if (folder / "format.json").exists():
         with suppress(filelock.Timeout, OSError), filelock.FileLock(folder / ".lock", blocking=False):
             releases.recover(folder, log)
+            approvals.recover(folder, log)
     return folder
 
 
@@ -77,6 +80,9 @@ class Warehouse:
 
     def _run(self, query: str, **values: object) -> list[tuple[Any, ...]]:
         return self._connection.execute(db.sql(f"store/{query}", **values)).fetchall()
+
+    def take(self, name: str, path: Path) -> Delivery:
+        return self.archive.keep(name, path)
 
     def note(self, study: str, name: str, fingerprint: str) -> Any:
         """What was noted under this name, if its fingerprint still holds."""
@@ -113,11 +119,14 @@ class Warehouse:
             "version": table.version,
             "findings": outcome.findings,
             "notes": outcome.notes,
-            "checks": [dataclasses.asdict(check) for check in outcome.checks],
+            "checks": [check.record() for check in outcome.checks],
         }
         self._connection.register("incoming", table.frame.to_arrow())
         self._run("remember_table", study=study, name=name, fingerprint=fingerprint, content=json.dumps(note))
         self._connection.unregister("incoming")
+
+    def lent(self) -> "Borrowed":
+        return Borrowed(self.folder, self._connection)
 
     def prune(self, study: str, names: Iterable[str]) -> None:
         """Drop the study's tables other than these."""
@@ -125,7 +134,7 @@ class Warehouse:
         if obsolete := sorted(held - set(names)):
             self._run("drop_tables", study=study, names=obsolete)
 
-    def workspace(self, study: str, source: str) -> tuple[Path, Path]:
+    def workspace(self, study: str, source: str) -> tuple[Path | None, Path | None]:
         """A source's cache folder for this version of the code, and the file for its rejected records."""
         cache = self.folder / "cache" / study / source / code_version()[:16]
         for outdated in set(cache.parent.glob("*")) - {cache}:
@@ -133,6 +142,22 @@ class Warehouse:
         rejects = self.folder / "rejects" / study / f"{source}.csv"
         rejects.unlink(missing_ok=True)
         return cache, rejects
+
+
+class Borrowed(Warehouse):
+    """The cache, for work that is no run: results are reused, and nothing is stored, archived or removed."""
+
+    def take(self, name: str, path: Path) -> Delivery:
+        return Delivery(name, path, self.archive.hash_of(path))
+
+    def take_note(self, study: str, name: str, fingerprint: str, content: object) -> None:
+        pass
+
+    def remember(self, study: str, name: str, fingerprint: str, outcome: Outcome) -> None:
+        pass
+
+    def workspace(self, study: str, source: str) -> tuple[Path | None, Path | None]:
+        return None, None
 
 
 def _connect(path: Path, log: Callable[[str], None]) -> db.Connection:
@@ -165,3 +190,14 @@ def opened(folder: Path, log: Callable[[str], None]) -> Iterator[Warehouse]:
             f"A file could not be read or written: {str(error).splitlines()[0]}. Check the free space and the "
             f"permissions of {folder}, then run again. No release is lost."
         ) from error
+
+
+@contextmanager
+def borrowed(folder: Path, log: Callable[[str], None]) -> Iterator[Borrowed | None]:
+    """The warehouse's cache under its lock, or None if there is none or it is read-only."""
+    if (folder / DATABASE).is_file() and os.access(folder, os.W_OK):
+        with opened(folder, log) as warehouse:
+            yield warehouse.lent()
+    else:
+        _check_format(folder)
+        yield None

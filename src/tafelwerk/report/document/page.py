@@ -1,13 +1,9 @@
 """A release's report: one HTML file that needs nothing else."""
 
-import functools
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
-
-import jinja2
 
 from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
@@ -18,7 +14,8 @@ from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.report.charts.plots import REFERENCES, is_idle
 from tafelwerk.report.document import grids, sections, summary
 from tafelwerk.report.document.grids import Grid
-from tafelwerk.store.changes import key_figures
+from tafelwerk.report.document.templates import template
+from tafelwerk.store.changes import key_figures, since
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.classes import (
     RATE_KINDS,
@@ -28,19 +25,6 @@ from tafelwerk.toolkit.classes import (
 #: A table of figures with a column that ends like one of these belongs with the premiums.
 _VALUATION = ("premium", "annuity", "reserve", "life_expectancy")
 _UNLISTED = ("experience", "stocks")
-
-
-@functools.cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals.update(wording=wording, offending=sections.offending, SEX_NAMES=SEX_NAMES)
-    return environment.get_template("report.html")
 
 
 def _key_figures(study: Study, tables: Sequence[Table]) -> Grid | None:
@@ -124,8 +108,13 @@ def render(
     by_classes = [part for table in published for part in (by_class(table) if table.kind in RATE_KINDS else [table])]
     overview = [plot for plot in plots[RELEASE] if plot.title != REFERENCES]
     return (
-        _template()
+        template("report.html")
         .render(
+            wording=wording,
+            offending=sections.offending,
+            SEX_NAMES=SEX_NAMES,
+            since=since,
+            edition=f"release {manifest['release']}" if manifest["release"] else "DRAFT",
             study=study,
             manifest=manifest,
             hashes={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
@@ -133,7 +122,8 @@ def render(
             overview=overview or [plot for name in study.published for plot in plots[name]][:1],
             checks=checks,
             routine=sum(check.name in sections.ROUTINE for check in checks),
-            warnings=[check for check in checks if not check.passed],
+            warnings=[check for check in checks if check.result == "failed"],
+            accepted=[check for check in checks if check.reason],
             drift=[check for check in checks if check.table == RELEASE],
             margins=summary.margins(study, outcomes),
             volumes={

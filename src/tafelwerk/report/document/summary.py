@@ -105,6 +105,13 @@ def effects(changes: Mapping[str, Any] | None) -> Grid | None:
         for each in table["figures"]:
             numbers = f"{each['before']:,.3f}", f"{each['after']:,.3f}", f"{100 * each['change']:+.2f}"
             rows.append([name, SEX_NAMES[each["sex"]], each["figure"], *numbers])
-    header = ["Table", "Sex", "Figure", f"Release {changes['since']}", "Now", "Change (%)"]
+    header = [
+        "Table",
+        "Sex",
+        "Figure",
+        f"Release {changes['since']}" if changes["since"] else "Before",
+        "Now",
+        "Change (%)",
+    ]
     title = f"The effect, at {wording.percent(changes['interest'])} interest"
     return Grid(header, rows, [True] * 3 + [False] * 3, title=title) if rows else None

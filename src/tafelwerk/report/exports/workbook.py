@@ -34,6 +34,8 @@ def _lineage(manifest: Mapping[str, Any], tables: Sequence[Table], sheets: Mappi
     for key in ("study", "title", "citation", "release", "created", "tafelwerk", "code_version"):
         if manifest[key]:
             yield ["release", "", key, manifest[key]]
+    if approval := manifest.get("approval"):
+        yield from (["approval", "", key, _shortened(approval[key])] for key in ("by", "at", "note") if approval[key])
     for name, version in manifest["libraries"].items():
         yield ["library", name, "version", version]
     yield ["recipe", manifest["recipe"]["name"], "sha256", manifest["recipe"]["sha256"]]
@@ -121,20 +123,22 @@ def as_workbook(tables: Sequence[Table], manifest: Mapping[str, Any]) -> bytes:
     book.set_properties({"title": f"{manifest['study']}, release {manifest['release']}", "created": created})
     for table in tables:
         _sheet(book, sheets[table.name], table.frame.columns, table.frame.rows(), _number_formats(table))
+    reasons = ["reason"] * any("reason" in check for check in manifest["checks"])
     checks = [
         [
             check["table"],
             check["name"],
-            "passed" if check["passed"] else "FAILED",
+            "passed" if check["passed"] else "accepted" if "reason" in check else "FAILED",
             check["blocking"],
             _shortened(check["message"]),
             check["description"],
+            *[_shortened(check.get("reason", ""))] * len(reasons),
         ]
         for check in sorted(manifest["checks"], key=lambda check: check["passed"])
     ]
     wrapped = {"text_wrap": True, "valign": "top", "align": "left"}
     for name, header, rows in (
-        ("Checks", ("table", "check", "result", "blocking", "verdict", "description"), checks),
+        ("Checks", ("table", "check", "result", "blocking", "verdict", "description", *reasons), checks),
         ("Lineage", ("part", "name", "key", "value"), list(_lineage(manifest, tables, sheets))),
     ):
         _sheet(book, name, header, rows, dict.fromkeys(header, wrapped))
