@@ -8,6 +8,7 @@ import dagster as dg
 
 from tafelwerk.engine import publishing
 from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.manifests import release_checks
 from tafelwerk.engine.plotting import plots_of
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import BlockedError, Check
@@ -19,7 +20,7 @@ from tafelwerk.store import releases
 from tafelwerk.store.changes import input_changes
 
 from . import metadata
-from .specs import deliveries_key, partitions_name, release_checks
+from .specs import deliveries_key, partitions_name
 
 Event = dg.MaterializeResult[None] | dg.AssetCheckResult
 

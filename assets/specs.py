@@ -5,14 +5,12 @@ from collections import Counter
 import dagster as dg
 
 from tafelwerk.engine.derivation import node_version
+from tafelwerk.engine.manifests import release_checks
 from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.evaluate import check_spec
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Study, own_checks
-from tafelwerk.results import CheckSpec
-from tafelwerk.store.changes import DRIFT
-from tafelwerk.store.volumes import VOLUME
 from tafelwerk.versions import code_version
 
 from . import metadata
@@ -71,11 +69,6 @@ def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
         skippable=True,
     )
     return [*specs, release]
-
-
-def release_checks(study: Study) -> list[CheckSpec]:
-    """The checks that hold a release against the one before."""
-    return [DRIFT, VOLUME] if any(source.spec.kind == "policies" for source in study.sources) else [DRIFT]
 
 
 def check_specs(study: Study) -> list[dg.AssetCheckSpec]:

@@ -8,7 +8,8 @@ from typing import Any
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.sources import Source
-from tafelwerk.recipe.study import RELEASE, plain
+from tafelwerk.recipe.study import RELEASE, Study, plain
+from tafelwerk.results import CheckSpec
 from tafelwerk.store import changes, volumes
 from tafelwerk.store.lineage import Manifest
 from tafelwerk.tables import Table
@@ -75,6 +76,12 @@ def manifest_of(derivation: Derivation, number: int | None) -> Manifest:
         }
     )
     return manifest
+
+
+def release_checks(study: Study) -> list[CheckSpec]:
+    """The checks that hold a release against an earlier one."""
+    kinds = {source.spec.kind for source in study.sources}
+    return [changes.DRIFT, *[volumes.VOLUME] * ("policies" in kinds)]
 
 
 def compared(derivation: Derivation, manifest: Manifest, before: Manifest, old: Mapping[str, Table]) -> Manifest:
