@@ -51,12 +51,12 @@ def tafelwerk(*arguments: object, env: Mapping[str, str] | None = None, cwd: Pat
     return measure([sys.executable, "-m", "tafelwerk", *arguments], env=env, cwd=cwd)
 
 
-def simulate(folder: Path, policies: int, *, files: int = 1, format: str = "parquet") -> list[Path]:
+def simulate(folder: Path, policies: int, *flags: object, files: int = 1, format: str = "parquet") -> list[Path]:
     """Simulated records in a folder. Those of an earlier call are kept."""
     if not (folder / ".complete").exists():
         for leftover in folder.glob("simulated_*"):
             leftover.unlink()
-        tafelwerk("simulate", folder, "--policies", policies, "--files", files, "--format", format)
+        tafelwerk("simulate", folder, "--policies", policies, "--files", files, "--format", format, *flags)
         (folder / ".complete").touch()
     return sorted(folder.glob("simulated_*"))
 

@@ -2,9 +2,11 @@
 
 python benchmarks/scale.py FOLDER deliveries
 python benchmarks/scale.py FOLDER growth
+python benchmarks/scale.py FOLDER persons
 """
 
 import argparse
+import csv
 import json
 import sys
 import tempfile
@@ -103,20 +105,41 @@ def growth(folder: Path, policies: int) -> Iterator[list[object]]:
         yield [name, *costs, f"{large.cpu / small.cpu:.1f}", f"{large.wall:.0f} s"]
 
 
+def persons(folder: Path, policies: int) -> Iterator[list[object]]:
+    """Stops unless the persons' deaths are as many as the distinct ids among the dead."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (settings := folder / "persons.toml").write_text("policies_per_person = 1.5")
+    files = simulate(folder / f"{policies}-persons", policies, "--settings", settings, files=20)
+    for some in (files[:2], files):
+        options = "--start", START, "--end", END, "--by", BY, "--count", "persons", "--memory-limit", "2GiB"
+        cost = tafelwerk("expose", *some, *options)
+        deaths = sum(int(row["deaths"]) for row in csv.DictReader(cost.stdout.splitlines()))
+        if deaths != int(measure([sys.executable, __file__, "--dead", json.dumps([list(map(str, some))])]).stdout):
+            sys.exit(f"The cells have {deaths:,} deaths, and the files another number of dead persons.")
+        yield [f"{policies * len(some) // 20:,}", f"{deaths:,}", cost.cpu, cost.wall, f"{cost.peak_mib:,.0f}"]
+
+
+def dead(files: list[str]) -> None:
+    import duckdb
+
+    print(duckdb.read_parquet(files).filter("status = 'death'").aggregate("count(DISTINCT person_id)").fetchall()[0][0])
+
+
 if __name__ == "__main__":
-    if child := {"--rewrite": rewrite, "--study": study}.get(sys.argv[1] if sys.argv[1:] else ""):
+    if child := {"--rewrite": rewrite, "--study": study, "--dead": dead}.get(sys.argv[1] if sys.argv[1:] else ""):
         sys.exit(child(*json.loads(sys.argv[2])))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the simulated records, which are kept for the next run")
-    parser.add_argument("what", choices=["deliveries", "growth"])
-    parser.add_argument(
-        "--policies", type=int, help="in all; default: 10 million for deliveries, 100 million for growth"
-    )
+    parser.add_argument("what", choices=["deliveries", "growth", "persons"])
+    parser.add_argument("--policies", type=int, help="in all; default: 10 million for deliveries, else 100 million")
     arguments = parser.parse_args()
     print(hardware())
     if arguments.what == "deliveries":
         header = ["Files", "Combined by", "All ten", "The tenth", "Share", "Nothing new"]
         print_table(header, deliveries(arguments.folder, arguments.policies or 10_000_000))
+    elif arguments.what == "persons":
+        header = ["Records", "Deaths of persons", "CPU seconds", "Wall seconds", "Peak MiB"]
+        print_table(header, persons(arguments.folder, arguments.policies or 100_000_000))
     else:
         policies = arguments.policies or 100_000_000
         header = [

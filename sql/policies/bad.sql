@@ -5,21 +5,24 @@
 CREATE OR REPLACE TEMP TABLE bad AS
 {% for relation in broken %}
 {{ "UNION ALL" if not loop.first }}
-SELECT delivery, record, rule, NULL::INTEGER AS other_delivery FROM {{ relation }} WHERE rule IS NOT NULL
+SELECT delivery, record, rule, NULL::INTEGER AS other_delivery, NULL::BIGINT AS other_record
+FROM {{ relation }} WHERE rule IS NOT NULL
 {% endfor %}
 {% for relation in spells %}
 {{ "UNION ALL" if broken or not loop.first }}
-SELECT delivery, record, rule, other_delivery FROM {{ relation }} WHERE rule IS NOT NULL
+SELECT delivery, record, rule, other_delivery, other_record FROM {{ relation }} WHERE rule IS NOT NULL
 {% endfor %}
 {%- endmacro %}
 
 {% macro examples() %}
 -- The first few bad records under each rule.
 WITH firsts AS (
-    SELECT unnest(min({delivery: delivery, record: record}, {{ each }}), recursive := TRUE) FROM bad GROUP BY rule
+    SELECT unnest(min({delivery: delivery, record: record, other: other_record}, {{ each }}), recursive := TRUE)
+    FROM bad
+    GROUP BY rule
 )
 
-SELECT delivery, list(record ORDER BY record) FROM firsts GROUP BY delivery ORDER BY delivery
+SELECT delivery, list(record ORDER BY record), list(other ORDER BY record) FROM firsts GROUP BY delivery ORDER BY delivery
 {%- endmacro %}
 
 {% macro by_delivery() %}

@@ -1,5 +1,5 @@
 {# What the checks ask of the records. #}
-{% from "policies/period.sql" import first_day, is_remote, last_day %}
+{% from "policies/period.sql" import first_day, is_counted_death, is_observed, is_remote, last_day %}
 {% from "policies/relations.sql" import has_status, of_delivery %}
 
 {% macro extent() %}
@@ -78,6 +78,13 @@ FROM (
 )
 GROUP BY reason
 ORDER BY reason
+{%- endmacro %}
+
+{% macro capped() %}
+-- The records and the deaths in the study whose amount lies above the cap.
+SELECT count({{ what }}), count(*) FILTER ({{ is_counted_death(options) }})
+FROM {{ records }}
+WHERE cents > {{ cap }} AND {{ is_observed(options) }}
 {%- endmacro %}
 
 {% macro exits_after() %}

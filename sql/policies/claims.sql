@@ -1,5 +1,5 @@
 {# Deaths that come in a file of their own. #}
-{% from "policies/relations.sql" import policy_columns, has_status %}
+{% from "policies/relations.sql" import key_columns, has_status %}
 
 {% macro is_death(status) %}
 {% set coded = has_status(options.death, status) %}
@@ -20,7 +20,7 @@ WITH cells AS (
 
 SELECT
     record,
-    {{ policy_columns() }},
+    {{ key_columns() }},
     death_date,
     cause,
     coalesce(status, '') AS status,
@@ -92,7 +92,7 @@ SELECT rule, counts, dropped, count(*) FROM {{ claims }} GROUP BY ALL ORDER BY A
 {%- endmacro %}
 
 {% macro policies() %}
-SELECT {{ policy_columns() }} FROM (SELECT {{ typed.policy_id }} AS policy_id FROM {{ relation }})
+SELECT {{ key_columns() }} FROM (SELECT {{ typed.policy_id }} AS policy_id FROM {{ relation }})
 {%- endmacro %}
 
 {% macro any_new() %}

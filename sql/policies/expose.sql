@@ -6,7 +6,7 @@
 -- first year and last year: min(s, m), min(t, m), and m in a common and in a leap year. Only those groups are spread
 -- over the years. The marks are the year's end, the birthday, the policy's anniversary and the earlier of those two;
 -- differences between them give the days at each age and in each policy year.
-{% from "policies/period.sql" import first_day, last_day, has_cause %}
+{% from "policies/period.sql" import last_day, has_cause, is_counted_death %}
 {% set select = "policy_year" in options.by %}
 {% set marks = ["birthday", "anniversary", "both"] if select else ["birthday"] %}
 {% set keys %}{% for column in dimensions %}{{ column }}, {% endfor %}{% endset %}
@@ -26,7 +26,7 @@
 {%- endmacro %}
 WITH lives AS NOT MATERIALIZED (
     SELECT
-        records.*,
+        records.*{{ " REPLACE (least(cents, %d) AS cents)" % cap if cap }},
         birth.cohort,
         birth.birthday_common,
         birth.birthday_leap,
@@ -152,13 +152,11 @@ dead AS (
         {% if options.death_exposure == "rest_of_year" %}
         4 * ({{ step_in("(cohort + age + 1)", "birthday") }} - exit_date - 1) AS added
         {% else %}
-        1461 - 4 * (exit_date - greatest({{ first_day(options) }}, {{ step_in("(cohort + age)", "birthday") }}) + 1) AS added
+        {% set since = "spell_entry" if options.count == "persons" else "entry_date" %}
+        1461 - 4 * (exit_date - greatest({{ since }}, {{ options.start | literal }}, {{ step_in("(cohort + age)", "birthday") }}) + 1) AS added
         {% endif %}
     FROM lives
-    WHERE died AND exit_date BETWEEN {{ options.start | literal }} AND {{ options.end | literal }}
-    {% if options.exclude_causes %}
-        AND NOT {{ has_cause(options.exclude_causes) }}
-    {% endif %}
+    WHERE {{ is_counted_death(options) }}
 ),
 
 cells AS (

@@ -16,6 +16,26 @@ greatest(entry_date, {{ options.start | literal }})
 coalesce(lower(cause) IN ({% for cause in causes %}lower({{ cause | literal }}){{ ", " if not loop.last }}{% endfor %}), FALSE)
 {%- endmacro %}
 
+{% macro is_observed(options) %}
+{% set until = covered_until(options) %}
+(entry_date <= {{ options.end | literal }} AND ({{ until }} >= {{ options.start | literal }} AND {{ until }} >= entry_date) IS NOT FALSE)
+{%- endmacro %}
+
+{% macro is_counted_death(options) %}
+(died AND exit_date BETWEEN {{ options.start | literal }} AND {{ options.end | literal }}
+{{- " AND NOT " ~ has_cause(options.exclude_causes) if options.exclude_causes }})
+{%- endmacro %}
+
+{% macro band(value, limits, labels) %}
+CASE
+    WHEN {{ value }} IS NULL THEN ''
+    {% for limit in limits %}
+    WHEN {{ value }} < {{ limit | literal }} THEN {{ labels[loop.index0] | literal }}
+    {% endfor %}
+    ELSE {{ labels[-1] | literal }}
+END
+{%- endmacro %}
+
 {# The first test spares the calendar for all but a few. #}
 {% macro older_than(day, oldest, birth="birth_date") %}
 ({{ day }} - {{ birth }} > {{ (oldest + 1) * 365 }} AND {{ day }} >= {{ birth }} + INTERVAL {{ oldest + 1 }} YEAR)

@@ -1,6 +1,6 @@
 -- The records of one file in the form that every later query reads, each with the first rule that it breaks.
-{% from "policies/period.sql" import is_remote, older_than %}
-{% from "policies/relations.sql" import policy_columns, has_status %}
+{% from "policies/period.sql" import band, is_remote, older_than %}
+{% from "policies/relations.sql" import key_columns, has_status %}
 {% set exits = ["death_date", "lapse_date", "exit_date", "expiry_date"] | select("in", typed) | list %}
 {% set by_age = "exit_age" in typed %}
 {% set from_age = "entry_date" not in typed and "entry_age" in typed %}
@@ -40,6 +40,15 @@ WITH cells AS (
         {{ numbering }} AS record,
         {% endif %}
         {{ typed.get("policy_id", "NULL::BIGINT") }} AS policy_id,
+        {% if person | length == 1 %}
+        CASE
+            WHEN typeof({{ person[0] }}) <> 'VARCHAR' OR lower({{ person[0] }}::VARCHAR) NOT IN {{ no_id | literal }}
+            THEN {{ person[0] }}
+        END AS person_id,
+        {% elif person %}
+        {% for value in person %}{{ value }}::VARCHAR {{ "AS person_id," if loop.last else "|| chr(31) || " }}{% endfor %}
+
+        {% endif %}
         {{ typed.get("sex", "'u'") }} AS sex,
         {% for role in ["birth_date", "birth_year", "entry_age", "exit_age", "entry_date", "policy_start"] + exits if role in typed %}
         {{ typed[role] }} AS stated_{{ role }},
@@ -63,7 +72,7 @@ WITH cells AS (
 ),
 
 keyed AS (
-    SELECT *, {{ policy_columns() }}, {{ has_status(options.death) }} AS coded FROM cells
+    SELECT *, {{ key_columns() }}, {{ key_columns("person") ~ "," if person }} {{ has_status(options.death) }} AS coded FROM cells
 ),
 
 lives AS (
@@ -82,7 +91,7 @@ lives AS (
         {% elif from_age %}
         -- Ages alone get a made-up calendar. Four years of birth even out the leap days.
         make_date({{ ageless_birth_year }} + coalesce(
-            {{ "unicode(right(policy_id::VARCHAR, 1))" if "policy_id" in typed else "try(round(1000 * stated_exit_age)::BIGINT)" }}, 0
+            {{ "unicode(right(%s_id::VARCHAR, 1))" % ("person" if person else "policy") if person or "policy_id" in typed else "try(round(1000 * stated_exit_age)::BIGINT)" }}, 0
         ) % 4, 1, 1)
         {% else %}
         CASE WHEN stated_entry_age BETWEEN 0 AND {{ oldest }} AND {{ issue }} IS NOT NULL THEN
@@ -154,6 +163,7 @@ ends AS (
         {% else %}
         coded AS died,
         any_exit AS last_day,
+        NULL::DATE AS died_on,
         FALSE AS scheduled,
         NULL::VARCHAR AS lost,
         {% endif %}
@@ -174,6 +184,13 @@ SELECT
     {% endif %}
     policy_text,
     policy_key,
+    {% if person %}
+    person_text,
+    person_key,
+    -- As stated, to be held against the person's other records.
+    born,
+    died_on,
+    {% endif %}
     sex::VARCHAR AS sex,
     birth_date,
     entry_date,
@@ -188,14 +205,7 @@ SELECT
     CASE WHEN amount >= 0 AND amount < {{ largest_amount }} THEN (amount * 100)::BIGINT END AS cents,
     {% for dimension in dimensions %}
     {% if dimension.limits %}
-    CASE
-        {% set value = "value_%d" % loop.index %}
-        WHEN {{ value }} IS NULL THEN ''
-        {% for limit in dimension.limits %}
-        WHEN {{ value }} < {{ limit | literal }} THEN {{ dimension.labels[loop.index0] | literal }}
-        {% endfor %}
-        ELSE {{ dimension.labels[-1] | literal }}
-    END AS dimension_{{ loop.index }},
+    {{ band("value_%d" % loop.index, dimension.limits, dimension.labels) }} AS dimension_{{ loop.index }},
     {% else %}
     coalesce(value_{{ loop.index }}::VARCHAR, '') AS dimension_{{ loop.index }},
     {% endif %}
@@ -207,6 +217,9 @@ SELECT
         {% for role in ["policy_id", "sex", "entry_date", "policy_start", "birth_date", "birth_year", "amount", "entry_age"] if role in typed %}
         WHEN {{ role if role in ("policy_id", "sex", "amount") else "born" if role == "birth_year" else "stated_" ~ role }} IS NULL THEN 'missing or unreadable {{ role }}'
         {% endfor %}
+        {% if person %}
+        WHEN person_id IS NULL THEN 'missing or unreadable person_id'
+        {% endif %}
         {% if "entry_age" in typed %}
         WHEN birth_date IS NULL OR entry_date IS NULL THEN 'entry age out of range'
         {% endif %}

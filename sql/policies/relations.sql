@@ -43,16 +43,16 @@ COPY (
 {{ "hash(policy_key >> 6) %% %d = %d" % (shards, shard) if shards > 1 else "TRUE" }}
 {%- endmacro %}
 
-{# A policy is known by two columns, so that the number 8 in one file is the text '8' in another, and so that
+{# A policy or a person is known by two columns, so that the number 8 in one file is the text '8' in another, and so that
    searches can run on integers. Other text is hashed, and kept to tell equal hashes apart. #}
-{% macro policy_columns() %}
+{% macro key_columns(of="policy") %}
 CASE
-    WHEN typeof(policy_id) IN ('INTEGER', 'BIGINT') THEN NULL
-    WHEN policy_id::VARCHAR >= '-' AND policy_id::VARCHAR < ':'
-        AND try_cast(policy_id::VARCHAR AS BIGINT)::VARCHAR = policy_id::VARCHAR THEN NULL
-    ELSE policy_id::VARCHAR
-END AS policy_text,
-CASE WHEN policy_text IS NULL THEN policy_id::BIGINT ELSE (hash(policy_text) >> 1)::BIGINT END AS policy_key
+    WHEN typeof({{ of }}_id) IN ('INTEGER', 'BIGINT') THEN NULL
+    WHEN {{ of }}_id::VARCHAR >= '-' AND {{ of }}_id::VARCHAR < ':'
+        AND try_cast({{ of }}_id::VARCHAR AS BIGINT)::VARCHAR = {{ of }}_id::VARCHAR THEN NULL
+    ELSE {{ of }}_id::VARCHAR
+END AS {{ of }}_text,
+CASE WHEN {{ of }}_text IS NULL THEN {{ of }}_id::BIGINT ELSE (hash({{ of }}_text) >> 1)::BIGINT END AS {{ of }}_key
 {%- endmacro %}
 
 {% macro has_status(codes, status="status") %}

@@ -24,6 +24,7 @@ compared AS (
 
 SELECT
     * EXCLUDE (covered_until, earlier_until, died_earlier),
+    NULL::BIGINT AS other_record,
     CASE
         WHEN entry_date <= earlier_until THEN 'overlaps another record of the policy'
         WHEN died_earlier THEN 'follows a death under the policy'

@@ -1,6 +1,5 @@
 -- How many records there are of each kind.
-{% from "policies/period.sql" import covered_until %}
-{% set until = covered_until(options) %}
+{% from "policies/period.sql" import is_observed %}
 SELECT
     rule,
     coalesce(status, '') AS status,
@@ -9,10 +8,7 @@ SELECT
     lost,
     scheduled,
     count(*) AS records,
-    coalesce(count_if(
-        entry_date <= {{ options.end | literal }}
-        AND ({{ until }} >= {{ options.start | literal }} AND {{ until }} >= entry_date) IS NOT FALSE
-    ), 0)::BIGINT AS observed,
+    coalesce(count_if({{ is_observed(options) }}), 0)::BIGINT AS observed,
     count(exit_date) AS dated,
     coalesce(least(max(exit_date), DATE '9999-12-31') - DATE '0001-01-01' + 1, 0) * sign(dated) AS last_exit,
     min(policy_key) AS lowest_key,

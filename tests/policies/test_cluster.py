@@ -7,6 +7,7 @@ from datetime import date
 
 import pytest
 from policies.extracting import known_on, portfolio, write
+from policies.test_persons import people
 
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError
@@ -86,6 +87,18 @@ def test_claims_a_query_and_days_of_extract_give_the_same(office, cluster, monke
     monkeypatch.setenv("TAFELWERK_SCHEDULER", cluster.scheduler_address)
     assert outcome(office.study(*files, **options)) == outcome(alone)
     assert office.log[0].startswith("Using 2 Dask workers") and alone.findings["deaths"] > 5
+
+
+def test_persons_are_joined_alike(office, cluster, monkeypatch):
+    records = people(9)
+    records.append(records[1] | {"policy_id": 999, "birth_date": date(1929, 1, 1)})
+    files = office.deliver(records[::2]), office.deliver(records[1::2], "b.parquet")
+    options = {**OPTIONS, "count": "persons", "max_amount": 20_000}
+    alone = office.study(*files, **options)
+    monkeypatch.setenv("TAFELWERK_SCHEDULER", cluster.scheduler_address)
+    assert outcome(office.study(*files, **options)) == outcome(alone)
+    assert office.log[0].startswith("Using 2 Dask workers")
+    assert alone.findings["rejected"] and alone.findings["persons_with_several_policies"] > 5
 
 
 def test_an_error_on_a_worker_names_its_file(office, cluster, monkeypatch):

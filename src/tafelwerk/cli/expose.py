@@ -57,6 +57,16 @@ def expose(
         list[str] | None, _flag("--exclude-cause", "VALUE", "A cause whose deaths count as mere exits. Repeatable.")
     ] = None,
     amounts: Annotated[bool, _flag("--amounts/--no-amounts", None, "Weight by the amount column too.")] = True,
+    max_amount: Annotated[
+        float | None, _flag("--max-amount", "N", "A larger amount counts as N; with persons, a larger sum.")
+    ] = None,
+    count: Annotated[
+        Literal["policies", "persons"],
+        _flag("--count", "policies|persons", "persons joins a person's policies into one life."),
+    ] = "policies",
+    person: Annotated[
+        list[str] | None, _flag("--person", "A,B", "The roles or columns that tell a person. Default: person_id.")
+    ] = None,
     combine: Annotated[
         Literal["append", "latest", "snapshots"],
         _delivery("--combine", "HOW", "append adds files up, latest lets later ones win, snapshots follows extracts."),
@@ -156,6 +166,9 @@ def expose(
         causes=causes,
         exclude_causes=exclude_causes,
         amounts=amounts,
+        max_amount=max_amount,
+        count=count,
+        person=person and [name for names in person for name in names.split(",")],
         on_bad_rows=on_bad_rows,
         age_basis=age_basis,
         entry_age_basis=entry_age_basis,

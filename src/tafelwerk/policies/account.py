@@ -29,6 +29,7 @@ def totals(
     period: tuple[datetime.date, datetime.date],
     deaths: int,
     lost: Mapping[str, int],
+    joined: int,
 ) -> list[Row]:
     """A row for the records and one for the deaths.
 
@@ -36,12 +37,13 @@ def totals(
         files: The deliveries of records.
         delivered: The records of all files.
         standing: Those that no later file replaced.
-        overlaps: Those among the sound ones that another record of their policy makes bad.
+        overlaps: Those among the sound ones that another record of their policy or person makes bad.
         claims: The claims, if they come apart.
         line: The events of the records that count.
         period: The study's first and last day.
         deaths: As the cells have them.
         lost: The deaths that come after their policy's end, by reason.
+        joined: The deaths in the period that only repeat that of their person.
     """
     filtered = sum(max(0, file.rows_read - file.rows_prepared) for file in files)
     used = standing.sound.observed - overlaps.observed
@@ -67,6 +69,7 @@ def totals(
         "rejected": standing.bad.reported.records + overlaps.dead.records + (claims.bad.records if claims else 0),
         "excluded": count(line.series("excluded"), *within) + sum(lost.values()) + (claims.dropped if claims else 0),
     }
+    dead["replaced"] += joined
     return [{"of": "records", **records}, {"of": "deaths", **dead}]
 
 

@@ -58,7 +58,25 @@ def exposure_query(workspace: Workspace, records: str, amounts: bool, tally: Tal
         dimensions=[key for key in _keys(workspace.options).values() if key not in ("age", "year", "policy_year")],
         weights=_weights(amounts, tally),
         measures=_measures(workspace.options),
+        cap=_cap(workspace.options),
     )
+
+
+def _cap(options: PolicyOptions) -> int:
+    """In cents, or 0 for none."""
+    return round(100 * (options.max_amount or 0))
+
+
+def count_capped(workspace: Workspace, records: str, what: str = "*") -> tuple[int, int]:
+    """Among some sound records, those above `max_amount` and their deaths."""
+    query = workspace.sql("checks.capped", records=records, what=what, cap=_cap(workspace.options))
+    [(capped, deaths)] = workspace.rows(query, "Counting records")
+    return capped, deaths
+
+
+def capped(workspace: Workspace, part: Part, sound: bool) -> tuple[int, int]:
+    records = workspace.sql("relations.where", relation=part.relation, sound=sound)
+    return workspace.remember("capped", part.key, lambda: count_capped(workspace, records))
 
 
 def expose(workspace: Workspace, part: Part, tally: Tally, amounts: bool, sound: bool = True) -> Path:

@@ -48,6 +48,7 @@ def derive_experience(
         "exposure": "central",
         "age_basis": options.age_basis,
         "select": options.select,
+        **({"count": "persons"} if options.count == "persons" else {}),
         **{key: day.isoformat() for key, day in zip(("start", "end"), found.period or (), strict=False)},
     }
     return Result(frame, found.findings, found.checks, meta, options.by)

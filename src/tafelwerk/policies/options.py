@@ -71,6 +71,15 @@ class PolicyOptions(ReadOptions):
     causes: Texts = Field(default=(), description="Causes of death that each get a column `deaths_<cause>`.")
     exclude_causes: Texts = Field(default=(), description="Causes whose deaths count as mere exits.")
     amounts: bool = Field(default=True, description="Whether to weight by the `amount` column too, if there is one.")
+    max_amount: FiniteFloat | None = Field(
+        default=None, ge=0.01, le=1e12, description="A larger amount counts as this one; with persons, a larger sum."
+    )
+    count: Literal["policies", "persons"] = Field(
+        default="policies", description="`persons` joins a person's policies into one life with their summed amount."
+    )
+    person: Texts = Field(
+        default=(), description="The roles or columns that together tell a person. Default: the role `person_id`."
+    )
     age_basis: Literal["last_birthday", "nearest_birthday", "calendar_year"] = Field(
         default="last_birthday", description="How age is counted; `calendar_year` is the year minus the birth year."
     )
@@ -112,10 +121,14 @@ class PolicyOptions(ReadOptions):
             raise ValueError("`as_of` must lie between the years 1600 and 2200.")
         if not self.by or not self.death:
             raise ValueError(f"`{'death' if self.by else 'by'}` needs at least one value.")
-        for key in ("by", "death", "causes", "exclude_causes", "claims", "ignore", "in_force"):
+        for key in ("by", "death", "causes", "exclude_causes", "claims", "ignore", "in_force", "person"):
             values = [value.lower() for value in getattr(self, key)]
             if "" in values or len(set(values)) < len(values):
                 raise ValueError(f"`{key}` has an empty value, or the same value twice.")
+        if self.person and self.count != "persons":
+            raise ValueError('`person` has no effect without count = "persons" (--count persons).')
+        if self.max_amount and not self.amounts:
+            raise ValueError("`max_amount` has no effect where amounts are ignored. Leave out one of the two.")
         if both := {c.lower() for c in self.causes} & {c.lower() for c in self.exclude_causes}:
             raise ValueError(f"'{min(both)}' is in both `causes` and `exclude_causes`.")
         for name in self.dimensions:

@@ -72,6 +72,7 @@ class Loaded:
         evenings: The columns whose dates seem shifted by a time zone.
         currency: What the amounts are marked with.
         rows_read: With `rows_prepared`, the rows before and after the user's query.
+        person: The headers that tell a person, if persons are counted.
     """
 
     delivery: Delivery
@@ -88,6 +89,7 @@ class Loaded:
     currency: str = ""
     rows_read: int = 0
     rows_prepared: int = 0
+    person: list[str] = field(default_factory=list)
 
     @property
     def exit_columns(self) -> list[str]:
@@ -166,7 +168,8 @@ def load_with(
         direct = scan.relation.startswith(f"read_parquet({literal(glob.escape(str(source)))}")
         in_place = direct and not numbered and "file_row_number" not in map(str.lower, scan.headers)
         query, found = make_query(scan, in_place)
-        found |= {"headers": list(scan.headers), "uses": uses_of(scan, found["columns"], workspace.options)}
+        uses = uses_of(scan, found["columns"], workspace.options, found.get("person", ()))
+        found |= {"headers": list(scan.headers), "uses": uses}
         if in_place:
             found |= {"file": str(source), "relation": f"({query})"}
         else:

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from tafelwerk.errors import TafelwerkError, nearest
-from tafelwerk.policies import spares
+from tafelwerk.policies import person_keys, spares
 from tafelwerk.policies.options import Job
 from tafelwerk.policies.workspace import OLDEST, Workspace
 from tafelwerk.readers.cells.dates import GRAINS, Grain
 from tafelwerk.readers.options import setting
 from tafelwerk.readers.records.roles import DATE_ROLES, EXIT_ROLES, how_to_name, missing_roles
 from tafelwerk.readers.records.scan import RecordScan
-from tafelwerk.readers.vocabulary import RECORD_ROLES, find_header, looks_like_a_record
+from tafelwerk.readers.vocabulary import MISSING, RECORD_ROLES, find_header, looks_like_a_record
 
 #: Amounts stay below this, so that sums of their squares in cents fit into 128 bits.
 LARGEST_AMOUNT = 10**12
@@ -45,11 +45,12 @@ def band_labels(limits: Sequence[float]) -> list[str]:
     return [f"{number:0{len(str(len(names)))}}: {name}" for number, name in enumerate(names, 1)]
 
 
-def uses_of(scan: RecordScan, columns: dict[str, str], job: Job) -> dict[str, str]:
+def uses_of(scan: RecordScan, columns: dict[str, str], job: Job, person: Sequence[str]) -> dict[str, str]:
     named = scan.prepared.named if scan.prepared else {}
     uses = {header: "prepare" if named.get(header) else UNUSED for header in (*named, *scan.headers)}
     for ignored in job.ignore:
         uses |= {scan.headers[i]: "ignored" for i in find_header(ignored, scan.headers)}
+    uses |= dict.fromkeys(person, "person" if job.person else "person_id")
     for role, header in reversed(columns.items()):
         uses[header] = role if role in RECORD_ROLES and scan.columns.get(role) == header else "by"
     return uses
@@ -72,7 +73,14 @@ def records_query(
         else:
             value, banding = scan.text(header), {}
         dimensions.append({"name": dimension, "value": value, "limits": limits, **banding})
-    unused = [header for header, use in uses_of(scan, columns, options).items() if use == UNUSED]
+    person = person_keys.Key([], [])
+    if options.count == "persons":
+        person_keys.refuse_unjoinable(scan, options, name, typed, {each: columns[each] for each in options.dimensions})
+        person = person_keys.find(scan, options, name)
+        notes.append(f"Persons are told apart by {', '.join(map(repr, person.headers)) or 'their sex'}.")
+    else:
+        notes += person_keys.hints(scan, options)
+    unused = [header for header, use in uses_of(scan, columns, options, person.headers).items() if use == UNUSED]
     # The column of a role that the study does without is no riddle.
     unknown = [header for header in unused if header in scan.headers and header not in scan.columns.values()]
     spare = [each for each in spares.find(scan, unknown, options) if not (ageless and each.kind == "date")]
@@ -99,6 +107,8 @@ def records_query(
         dimensions=dimensions,
         spares=[each.value for each in spare],
         claims=claims,
+        person=person.values,
+        no_id=sorted(MISSING),
         grain=grain,
         exact_ages=scan.exact_ages,
         ageless=ageless,
@@ -110,6 +120,7 @@ def records_query(
     )
     return query, {
         "columns": columns,
+        "person": person.headers,
         "notes": notes,
         "grain": grain["exits"],
         "ageless": ageless,
@@ -166,6 +177,8 @@ def _roles(scan: RecordScan, job: Job, name: str) -> dict[str, str]:
         "exit_age": "exit_date" in typed,
         "cause": not (job.causes or job.exclude_causes),
         "amount": not job.amounts,
+        # It is one of the ways to tell a person, and is read with the others.
+        "person_id": True,
     }
     typed = {role: value for role, value in typed.items() if not idle.get(role)}
     snapshots = job.combine == "snapshots"
@@ -178,6 +191,7 @@ def _roles(scan: RecordScan, job: Job, name: str) -> dict[str, str]:
     missing = [role for role in missing_roles(typed) if not spared.get(role)]
     missing += ["cause"] * (not idle["cause"] and "cause" not in typed and not job.claims)
     missing += ["policy_id"] * ((snapshots or bool(job.claims)) and "policy_id" not in typed)
+    missing += ["amount"] * (bool(job.max_amount) and "amount" not in typed)
     if missing and looks_like_a_record(scan.headers):
         raise TafelwerkError(
             f"{name} has no column for {', '.join(missing)}, and the row taken for its header looks like a record. "

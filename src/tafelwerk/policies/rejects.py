@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from tafelwerk.delivery import DeliveryError
+from tafelwerk.policies import person_keys
 from tafelwerk.policies.checks import columns
 from tafelwerk.policies.checks.counts import MOST_REJECTED
-from tafelwerk.policies.options import BY_QUERY
+from tafelwerk.policies.options import BY_QUERY, Job
 from tafelwerk.policies.parts import Loaded, Part, with_scan
 from tafelwerk.policies.record_query import LARGEST_AMOUNT
 from tafelwerk.policies.tally import Tally
@@ -40,6 +41,7 @@ _ROLES = {
     "follows a death under the policy": "policy_id",
     "a claim without a policy": "policy_id",
     "a second date of death for the policy": "policy_id",
+    **person_keys.ROLES,
 }
 #: The columns that may stand in for a role's own.
 _INSTEAD = {
@@ -100,26 +102,43 @@ def by_rule(total: Tally) -> str:
 
 def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, read: Tally) -> DeliveryError:
     """The error for bad records: a few under each rule, and the counts."""
-    lines, blamed, across_files, hints = [], [], False, []
-    for position, numbers in workspace.rows(workspace.sql("bad.examples", each=EXAMPLES_PER_RULE)):
+    job, blamed, across_files, hints, of_persons = workspace.options, [], False, [], []
+    lines: list[str] = []
+    # A line of the message, and the delivery and the record that its own record contradicts.
+    pairs: list[tuple[int, int, int]] = []
+    for position, numbers, others in workspace.rows(workspace.sql("bad.examples", each=EXAMPLES_PER_RULE)):
         file = files[position]
 
         def examples(scan: RecordScan, position: int = position, numbers: list[int] = numbers) -> list[list[Any]]:
             return list(_traced(workspace, scan, position, numbers, records=numbers))
 
-        for line, rule, other, *cells in with_scan(workspace, file.delivery, examples):
-            role = _ROLES.get(rule) or rule.split("unreadable ", 1)[1]
-            place = _cells_at_fault(file, role, rule, dict(zip(file.headers, cells, strict=True)))
-            prepared = workspace.options.prepare and file.delivery.role == "data"
-            where = f"row {line} of {workspace.options.prepare}'s result" if prepared else f"line {line}"
-            lines.append(f"  {file.delivery.name}, {where}, {place}: {_reason(files, position, rule, other)}")
+        traced = with_scan(workspace, file.delivery, examples)
+        for (line, rule, other, *cells), counterpart in zip(traced, others, strict=True):
+            own = dict(zip(file.headers, cells, strict=True))
+            cure = person_keys.cure(rule, job, {header: own[header] for header in file.person}, file.columns)
+            shown = list(file.person) if cure else []
+            if rule == person_keys.RULES["classes"]:
+                shown += [file.columns[name] for name in person_keys.classes(job, file.columns)]
+            elif not cure or rule in _ROLES:
+                shown += _at_fault(file, _ROLES.get(rule) or rule.split("unreadable ", 1)[1], rule, own)
+            place = "; ".join(f"column {each}, value {(own[each] or '')[:60]!r}" for each in dict.fromkeys(shown))
+            reason = _reason(files, position, rule, other)
+            if counterpart is not None:
+                pairs.append((len(lines), other, counterpart))
+            lines.append(f"  {file.delivery.name}, {_line(job, file, line)}, {place}: {reason}")
+            of_persons += [cure] * bool(cure)
             if rule == "death without a date":
                 hints.append(columns.other_exit_date(file))
             elif rule == "a claim without a policy" and workspace.options.combine == "snapshots":
                 hints.append(_BETWEEN_EXTRACTS)
             # Of two files with the same policy, the later one brought the trouble.
             blamed.append(max(position, other or 0))
-            across_files |= other not in (None, position)
+            across_files |= other not in (None, position) and not cure
+    for position in {other for _, other, _ in pairs}:
+        wanted = sorted({record for _, other, record in pairs if other == position})
+        found = with_scan(workspace, files[position].delivery, functools.partial(_lines_of, wanted))
+        for index, _, record in (pair for pair in pairs if pair[1] == position):
+            lines[index] += f" ({_line(job, files[position], found[wanted.index(record)])})"
     count, records = total.bad.records, read.records
     few = count <= MOST_REJECTED * records and total.bad.dead.records <= MOST_REJECTED * read.dead.records
     cure = next(filter(None, hints), _MEND_OR_SKIP if few else _MEND)
@@ -128,19 +147,28 @@ def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, read: T
         + (", among them:\n" if count > len(lines) else ":\n")
         + "\n".join(lines)
         + f"\nBy rule:\n{by_rule(total)}\n"
+        + "".join(f"{each}\n" for each in dict.fromkeys(of_persons))
         + (_ACROSS_FILES if across_files and workspace.options.combine == "append" else cure),
         files[min(blamed)].delivery.name,
     )
 
 
-def _cells_at_fault(file: Loaded, role: str, rule: str, cells: dict[str, str | None]) -> str:
+def _lines_of(records: list[int], scan: RecordScan) -> list[int]:
+    return scan.lines(records)
+
+
+def _line(job: Job, file: Loaded, line: int) -> str:
+    return f"row {line} of {job.prepare}'s result" if job.prepare and file.delivery.role == "data" else f"line {line}"
+
+
+def _at_fault(file: Loaded, role: str, rule: str, cells: dict[str, str | None]) -> list[str]:
     roles = ("death_date", role) if rule == "death without a date" else (role,)
     headers = [file.columns[each] for each in (*roles, *_INSTEAD.get(role, ())) if each in file.columns][:1]
-    if role == "exit_date" and rule.startswith(("exit", "older")):
+    if role == "exit_date" and (rule.startswith(("exit", "older")) or rule in person_keys.ROLES):
         # Any of the dates may be the exit.
         dates = [file.columns[each] for each in EXIT_ROLES if each in file.columns]
         headers = [header for header in dates if cells[header]] or headers
-    return "; ".join(f"column {header}, value {(cells[header] or '')[:60]!r}" for header in headers)
+    return headers
 
 
 def write(workspace: Workspace, files: Sequence[Loaded], path: Path, *, any_bad: bool) -> None:

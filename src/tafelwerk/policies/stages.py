@@ -10,7 +10,7 @@ from typing import Any
 
 from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.policies import account, cells, claims, combine, rejects
+from tafelwerk.policies import account, cells, claims, combine, persons, rejects
 from tafelwerk.policies.checks import blocking, counts, events, verdicts
 from tafelwerk.policies.checks import claims as claim_checks
 from tafelwerk.policies.checks import records as record_checks
@@ -65,9 +65,15 @@ def study(
     spell_tallies = list(workspace.map(tally, [(part,) for part in spells]))
     repeats = Tally.of(spell_tallies)
     overlapping = [(part, t) for part, t in zip(spells, spell_tallies, strict=True) if t.bad.records]
+    joined = None
+    if job.count == "persons":
+        joined = persons.join(workspace, files, parts, [part for part, _ in overlapping], records.records, amounts)
+        overlapping += zip(joined.strays, workspace.map(tally, [(part,) for part in joined.strays]), strict=True)
+    # Sound on their own, but at odds with another record.
+    at_odds = Tally.of(t.bad for _, t in overlapping)
     matched = claims.match(workspace, claimed, files) if claimed else None
     bad_claims = matched.bad if matched else Tally(())
-    bad, read = Tally.of([records.bad, repeats.bad, bad_claims]), Tally.of([records, bad_claims])
+    bad, read = Tally.of([records.bad, at_odds, bad_claims]), Tally.of([records, bad_claims])
     if bad.records:
         broken = [part for part, t in zip(parts, tallies, strict=True) if t.bad.records]
         rejects.locate(workspace, broken + ([matched.part] if matched else []), [part for part, _ in overlapping])
@@ -93,10 +99,15 @@ def study(
         notes.append(f"Claims that are no deaths, and are left out: {listing(dict(claimed.others.most_common()))}.")
         log(notes[-1])
 
-    tasks = [(part, t, amounts) for part, t in zip(parts, tallies, strict=True) if t.sound.observed]
-    added = list(workspace.map(cells.expose, tasks))
-    withdrawn = list(workspace.map(cells.expose, [(part, t, amounts, False) for part, t in overlapping]))
+    if joined:
+        added, withdrawn = joined.cells, []
+    else:
+        tasks = [(part, t, amounts) for part, t in zip(parts, tallies, strict=True) if t.sound.observed]
+        added = list(workspace.map(cells.expose, tasks))
+        withdrawn = list(workspace.map(cells.expose, [(part, t, amounts, False) for part, t in overlapping]))
     rows = workspace.rows(cells.total_query(workspace, added, withdrawn, amounts), "Adding up")
+    if joined and not rows:
+        raise TafelwerkError("No person is left in the study. Without --on-bad-rows skip, the error says why.")
     types = {name: str(kind) for name, kind, *_ in workspace.connection.description}
     days, deaths = (sum(row[position] for row in rows) for position in map(list(types).index, ("days", "deaths")))
 
@@ -105,7 +116,7 @@ def study(
     dated = not files[0].ageless
     findings: dict[str, Any] = {
         "records": records.records,
-        "records_in_period": records.sound.observed - repeats.bad.observed,
+        "records_in_period": records.sound.observed - at_odds.observed,
         "later_spells": later_spells,
         "rejected": bad.records,
         "rejected_deaths": bad.dead.records,
@@ -117,12 +128,13 @@ def study(
             files=files,
             delivered=delivered,
             standing=records,
-            overlaps=repeats.bad,
+            overlaps=at_odds,
             claims=matched,
             line=line,
             period=job.period,
             deaths=deaths,
             lost=lost,
+            joined=joined.repeated_deaths if joined else 0,
         ),
         "account_by_year": account.by_year(line, *job.period) if dated else [],
         "deliveries": account.deliveries(standing.extracts, standing.file_tallies),
@@ -131,6 +143,11 @@ def study(
     }
     for row in findings["account"]:
         log(account.sentence(row))
+    if joined:
+        findings |= joined.counts
+        log(joined.sentence)
+    if job.max_amount:
+        findings |= _capped(workspace, parts, [part for part, _ in overlapping], joined)
     checks = {"rejects": counts.rejects(read, bad), **verdicts.of_files(workspace, standing, coded)}
     if dated:
         checks |= verdicts.of_time(workspace, standing, line, later_spells)
@@ -142,6 +159,21 @@ def study(
     if lost:
         checks["deaths_within_cover"] = events.deaths_within_cover(files, lost, records.sound, job)
     return Experience(types, rows, findings, checks, job.period if dated else None)
+
+
+def _capped(
+    workspace: Workspace, parts: Sequence[Part], withdrawn: Sequence[Part], joined: persons.Joined | None
+) -> dict[str, int]:
+    if joined:
+        what, (above, deaths) = "persons", joined.capped
+    else:
+        tasks = [(part, sound) for sound, some in ((True, parts), (False, withdrawn)) for part in some]
+        found = list(workspace.map(cells.capped, tasks))
+        what = "records"
+        above, deaths = (sum(n[: len(parts)]) - sum(n[len(parts) :]) for n in zip(*found, strict=True))
+    cap = f"{workspace.options.max_amount:,.2f}".removesuffix(".00")
+    workspace.log(f"Amounts are capped at {cap}. That lowers those of {above:,} {what} and {deaths:,} deaths.")
+    return {f"capped_{what}": above, "capped_deaths": deaths}
 
 
 def _load(workspace: Workspace, deliveries: Sequence[Delivery], claimed: claims.Claims | None) -> list[Loaded]:
@@ -181,7 +213,8 @@ def _notes(workspace: Workspace, files: Sequence[Loaded], coded: Tally, later_sp
     if "policy_id" not in files[0].columns:
         notes.append("There is no column for policy_id, so repeated policies cannot be found.")
         log(notes[-1])
-    if later_spells and "policy_year" in job.by and any("policy_start" not in file.columns for file in files):
+    restarting = later_spells and "policy_year" in job.by and job.count == "policies"
+    if restarting and any("policy_start" not in file.columns for file in files):
         log(
             f"{later_spells:,} records are later spells of their policy. Their policy years count from "
             "their own entry_date, unless a column policy_start gives the day to count from."

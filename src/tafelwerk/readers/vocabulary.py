@@ -70,7 +70,17 @@ RECORD_ROLES = {
     "Betrag, Jahresrente, montant, capital, capital assuré",
     "cause": "cause of death, Todesursache, Ursache, cause de décès, cause du décès",
     "policy_start": "",
+    "person_id": "",
 }
+#: These get their role only where persons are counted, and so have no say in how a file is read.
+_PERSON_ID = (
+    "person id, person, person no, person nr, person number, pers id, pers no, life id, life no, life number, "
+    "insured id, insured no, insured number, insured person id, annuitant id, member id, member no, member number, "
+    "client id, client no, client number, customer id, customer no, customer number, Personennummer, Personennr, "
+    "Personen ID, Pers Nr, VP ID, VP Nr, VP Nummer, Versichertennummer, Versichertennr, Versicherten ID, "
+    "Partnernummer, Partnernr, Partner ID, Kundennummer, Kundennr, Kunden ID, Mitgliedsnummer, "
+    "numéro d'assuré, id assuré, numéro de client"
+)
 
 TABLE_ROLES = {
     "sex": _SEX,
@@ -158,7 +168,8 @@ def _index(words: Mapping[str, str]) -> dict[str, str]:
     return {spelling: key for key, listed in words.items() for spelling in _spellings(f"{key}, {listed}")}
 
 
-RECORD_WORDS = _index(RECORD_ROLES)
+RECORD_WORDS = _index({role: listed for role, listed in RECORD_ROLES.items() if role != "person_id"})
+PERSON_WORDS = frozenset(_spellings(_PERSON_ID))
 TABLE_WORDS = _index(TABLE_ROLES)
 STAND_IN_WORDS = _index(STAND_INS)
 SEX_WORDS = _index(

@@ -9,7 +9,7 @@ from tafelwerk.policies.options import PolicyOptions
 from tafelwerk.policies.parts import Loaded, Part
 from tafelwerk.policies.tally import Tally, listing
 from tafelwerk.policies.workspace import Workspace
-from tafelwerk.readers.vocabulary import fold
+from tafelwerk.readers.vocabulary import PERSON_WORDS, fold
 
 
 def refuse_empty_files(files: Sequence[Loaded], tallies: Sequence[Tally]) -> None:
@@ -46,6 +46,8 @@ def agree(files: Sequence[Loaded], options: PolicyOptions, how: str, personal: b
         )
     for file in files:
         identifying = {file.columns.get(role) for role in ("policy_id", "birth_date")}
+        all_shown = set(file.person) <= set(map(file.columns.get, options.dimensions))
+        identifying |= {header for header in file.person if all_shown or fold(header) in PERSON_WORDS}
         for name in options.dimensions:
             if not personal and file.columns[name] in identifying:
                 raise TafelwerkError(f"`by` cannot hold {name}: a study's tables must not identify anyone.")

@@ -104,6 +104,10 @@ class RecordScan:
         """Any column as trimmed text, NULL where it is blank."""
         return self._cells.text(header)
 
+    def identifier(self, header: str) -> str:
+        """The same, but integers stay integers, and a number that is stored as 7.0 is '7'."""
+        return self._cells.identifier(header)
+
     def number(self, header: str) -> str:
         """Any column as a DOUBLE under the file's decimal mark, NULL where it is blank or unreadable."""
         with self.errors():

@@ -135,7 +135,7 @@ class Cells:
             return f"({ident(header)} IS NULL OR isnan({ident(header)}))"
         if dtype.startswith(("DATE", "TIMESTAMP")) or (dtype and role not in DATE_ROLES):
             return f"({ident(header)} IS NULL)"
-        if role in ("policy_id", "status", "cause"):
+        if role in ("policy_id", "person_id", "status", "cause"):
             return f"({self.text(header)} IS NULL)"
         nothing = dates.NO_DATE if role in DATE_ROLES else dates.NO_VALUE
         # Text that starts with 01 to 98 is never blank, and needs no regular expression.
@@ -156,6 +156,11 @@ class Cells:
         if header == self.columns.get("policy_id"):
             return f"(CASE WHEN {cell} >= '!' AND NOT ends_with({cell}, ' ') THEN {cell} ELSE {trimmed} END)"
         return trimmed
+
+    def identifier(self, header: str) -> str:
+        if _FRACTIONAL(stored := self.raw.types.get(header, "")):
+            return f"nullif(regexp_replace({self._cell(header)}, '[.]0*$', ''), 'nan')"
+        return ident(header) if is_integer(stored) else self.text(header)
 
     def _whole(self, header: str) -> str:
         if is_integer(self.raw.types.get(header, "")):
