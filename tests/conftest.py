@@ -15,7 +15,7 @@ SLOW = {
     *("end_to_end", "papers", "document", "exports", "simulation", "test_releases.py", "test_stored_formats.py"),
     *("test_command.py", "test_graduate.py", "test_sweep.py", "test_automatic.py", "test_forecasts.py"),
     *("test_forms.py", "test_fuzz.py", "test_cluster.py", "test_combine.py", "test_deliveries.py", "test_layouts.py"),
-    *("policies/test_cases.py", "policies/test_hints.py", "policies/test_meaning.py"),
+    *("policies/test_cases.py", "policies/test_hints.py", "policies/test_meaning.py", "classes/test_factors.py"),
     *("test_approval.py", "test_what_if.py"),
 }
 

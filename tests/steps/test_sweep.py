@@ -29,7 +29,7 @@ BIRTH_YEARS = [1945, 1950, 1950, 1951, 1953, 1955, 1955, 2010, 1500, 2500, -1]
 COUNTS = [0, 1, 1, 2, 2, 3, 3, 4, 5, 10, 10**6]
 NUMBERS = [0, 1e-300, 1e-9, 0.01, 0.03, 0.1, 0.5, 0.5, 0.9, 0.999999, 1, 2, 50.5, 1000, 1e12, 1e300, -0.05, -3]
 WORDS = ["age", "year", "sex", "policy_year", "company", "accident", "q", "F", "lives", "ratio", "a", "m", ""]
-LIKELY = {"cause": ["accident"], "over": ["company"], "group": ["a"]}
+LIKELY = {"cause": ["accident"], "over": ["company"], "group": ["a"], "factors": ["company"], "linear": ["year"]}
 
 
 def grid(sexes="m", **axes):

@@ -164,7 +164,8 @@ def _summed_away(step: Step, tables: Tables, result: Table) -> Iterator[str]:
                 and table.frame[key].n_unique() > 1
             ):
                 chosen = key in (step.parameters.get("where") or ()) or key == step.parameters.get("over")
-                if not chosen:
+                modelled = step.declaration.name == "risk_factors" and key in result.frame["term"]
+                if not chosen and not modelled:
                     yield f"This step sums '{table.name}' over {key}, so its table is for those classes together."
 
 

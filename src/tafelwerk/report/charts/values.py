@@ -9,6 +9,7 @@ import polars as pl
 from tafelwerk.report import wording
 from tafelwerk.report.charts import curves as c
 from tafelwerk.report.charts.drawing import Chart, Panel, Row, Series
+from tafelwerk.report.charts.factors import factor_charts, holds_factors
 from tafelwerk.tables import Table
 
 #: Columns that are the point of any table that has them, with their axis label and their horizontal lines.
@@ -50,6 +51,9 @@ def _categories(table: Table, axis: str) -> tuple[Table, list[str]]:
 
 
 def figures_chart(table: Table, sum_insured: object) -> Iterator[Chart]:
+    if holds_factors(table):
+        yield from factor_charts(table)
+        return
     columns = _columns(table)
     bounded = bool(columns) and f"{columns[0]}_lower" in table.frame.columns
     if not columns or not (axis := _axis(table, bounded)):

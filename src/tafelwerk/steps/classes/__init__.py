@@ -1,0 +1,1 @@
+"""Risk classes: their factors from experience, and their tables from factors or from an aggregate table."""
