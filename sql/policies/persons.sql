@@ -1,7 +1,6 @@
 {# A person's policies as one life. Each bucket of persons is worked on its own, in the order of these macros. #}
 {% from "policies/period.sql" import band, covered_until, is_counted_death, is_observed %}
 {% set same_person = "persons.person_key = held.person_key AND persons.person_text IS NOT DISTINCT FROM held.person_text" %}
-{% set until = "coalesce(%s, DATE '9999-12-30')" % covered_until(options) %}
 {% set by_cause = options.causes or options.exclude_causes %}
 
 {% macro dealt_out() %}
@@ -25,7 +24,29 @@ WITH held AS NOT MATERIALIZED (SELECT *, delivery::BIGINT << 40 | record AS plac
 
 persons AS (SELECT person_key, person_text, min(place) AS person FROM held GROUP BY ALL HAVING count(*) > 1)
 
-SELECT held.* EXCLUDE (person_key, person_text), person FROM held LEFT JOIN persons ON {{ same_person }}
+SELECT held.* EXCLUDE (person_key, person_text), person, coalesce({{ covered_until(options) }}, DATE '9999-12-30') AS until
+FROM held
+LEFT JOIN persons ON {{ same_person }};
+{% if options.combine == "snapshots" %}
+
+-- An exit without a date was put midway, and gives way to what the person's other policies show. A death without
+-- any date comes no earlier than the last day on which the person is known to have lived.
+UPDATE held
+SET until = death
+FROM (
+    SELECT
+        person,
+        coalesce(
+            min(until) FILTER (died AND left_by IS NULL),
+            max(CASE WHEN died OR left_by IS NULL THEN until ELSE entry_date END)
+        ) AS death
+    FROM held
+    WHERE until >= entry_date
+    GROUP BY person
+    HAVING bool_or(died)
+) AS dead
+WHERE dead.person = held.person AND death > left_after AND death BETWEEN entry_date AND left_by AND (died OR until > death)
+{% endif %}
 {%- endmacro %}
 
 {% macro strays() %}
@@ -33,10 +54,9 @@ SELECT held.* EXCLUDE (person_key, person_text), person FROM held LEFT JOIN pers
 WITH shared AS NOT MATERIALIZED (
     SELECT
         *,
-        {{ until }} AS until,
         -- A file may do without the sex where the study does.
         {{ "sex" if "sex" in options.by else "nullif(sex, 'u')" }} AS known_sex,
-        CASE WHEN died THEN exit_date WHEN lost IS NOT NULL THEN died_on END AS death_day,
+        CASE WHEN died THEN until WHEN lost IS NOT NULL THEN died_on END AS death_day,
         {{ "lower(cause)" if by_cause else "NULL::VARCHAR" }} AS known_cause,
         [{% for column in classes %}{{ column }}, {% endfor %}] AS class
     FROM held
@@ -95,7 +115,7 @@ judged AS (
                 other: CASE WHEN {{ column }} = low_{{ name }}.value THEN high_{{ name }}.place ELSE low_{{ name }}.place END
             }
             {% endfor %}
-            WHEN died AND exit_date > low_death.value THEN {rule: {{ rules.death | literal }}, other: low_death.place}
+            WHEN died AND until > low_death.value THEN {rule: {{ rules.death | literal }}, other: low_death.place}
             -- A death after the study may be known to one delivery and not yet to another.
             WHEN until > low_death.value AND until >= entry_date AND low_death.value < {{ options.end | literal }}
             THEN {rule: {{ rules.alive | literal }}, other: low_death.place}
@@ -127,9 +147,7 @@ DELETE FROM held WHERE place IN (SELECT place FROM {{ records }})
 {% macro lives() %}
 -- Each life in pieces, within which the same policies are in force. They have the columns that expose.sql reads.
 CREATE OR REPLACE TEMP TABLE pieces AS
-WITH covers AS NOT MATERIALIZED (
-    SELECT *, {{ until }} AS until FROM held WHERE person IS NOT NULL AND until >= entry_date
-),
+WITH covers AS NOT MATERIALIZED (FROM held WHERE person IS NOT NULL AND until >= entry_date),
 
 -- Within a day, a death comes first, so that the piece before sees it. Entries precede exits, so that a policy
 -- which starts when another ends leaves the spell unbroken.

@@ -76,6 +76,11 @@ SELECT
         CASE WHEN ends AND fate.died THEN fate.cause END AS cause,
         CASE WHEN vanished AND fate.died AND seen_after IS NULL THEN 'after leaving' WHEN ends THEN lost END AS lost
     ),
+    {% if options.count == "persons" %}
+    -- The days between which an exit lies that has no date.
+    CASE WHEN vanished THEN this_day WHEN ends AND fate.undated THEN {{ day_of("first_undated - 1") }} END AS left_after,
+    CASE WHEN vanished THEN day_after WHEN ends AND fate.undated THEN {{ day_of("first_undated") }} END AS left_by,
+    {% endif %}
     NOT ends AND NOT vanished AND last_day IS NOT NULL AS continues
 FROM spans
 WHERE coalesce(ends_on >= first_day, TRUE)

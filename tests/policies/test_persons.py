@@ -184,6 +184,30 @@ def test_snapshots_with_claims_and_a_query_give_the_lives_of_the_full_records(of
     verify(office, office.study(*files, combine="snapshots", **options, **more), records, **options)
 
 
+@pytest.mark.parametrize(
+    ("later", "days", "amount"),
+    [
+        # Policy 2 is gone. Midway would be after the death.
+        (["1,2010-01-01,2020-01-10,death,1"], 10, 3),
+        (["1,2010-01-01,2020-12-01,death,1"], 336, 1),
+        (["1,2010-01-01,2020-01-10,death,1", "2,2011-01-01,,death,2"], 10, 3),
+        (["1,2010-01-01,2020-12-01,death,1", "2,2011-01-01,,death,2"], 336, 3),
+        (["1,2010-01-01,,death,1", "2,2011-01-01,2020-12-01,lapse,2"], 336, 3),
+        (["1,2010-01-01,,death,1", "3,2020-12-21,,death,4"], 361, 5),
+        (["1,2010-01-01,,death,1", "2,2011-01-01,,active,2"], None, None),
+    ],
+)
+def test_an_exit_between_snapshots_gives_way_to_the_persons_death(tmp_path, later, days, amount):
+    for year, rows in ((2019, ["1,2010-01-01,,active,1", "2,2011-01-01,,active,2"]), (2020, later)):
+        header = "person_id,sex,birth_date,policy_id,entry_date,exit_date,status,amount\n"
+        (tmp_path / f"{year}.csv").write_text(header + "".join(f"7,m,1950-01-01,{row}\n" for row in rows))
+    run = expose(tmp_path, *PERSONS, "--combine", "snapshots", period=("--start", "2020-01-01", "--end", END))
+    if days:
+        assert (*run.totals, run.total("amount_deaths")) == (days, 1, amount)
+    else:
+        assert "in force after the death" in run.complaints
+
+
 HEADER = "policy_id,person_id,sex,birth_date,entry_date,exit_date,status,amount,product,cause\n"
 SOUND = """1,7,m,1950-03-01,2010-01-01,2018-05-05,death,100,a,accident
 2,8,f,1950-03-01,2010-01-01,2019-01-01,death,1,a,accident
