@@ -18,6 +18,7 @@ from tafelwerk.recipe.sources import PolicySource, SourceKeys, TableSource, cata
 from tafelwerk.recipe.study import About, CheckKeys, Drift, StepKeys, plain
 from tafelwerk.results import CheckSpec
 from tafelwerk.store.changes import DRIFT
+from tafelwerk.store.new_experience import NEW_EXPERIENCE
 from tafelwerk.store.volumes import VOLUME
 from tafelwerk.tables import KINDS
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, SAME, Declaration, Input
@@ -129,7 +130,7 @@ def page() -> Iterator[str]:
     yield "## Checks that need no entry in the recipe"
     standard = [spec for spec in vars(standard_checks).values() if isinstance(spec, CheckSpec)]
     own = [spec for each in methods for spec in each.checks]
-    yield checks(list(dict.fromkeys([*standard, *CHECKS, DRIFT, VOLUME, *own])))
+    yield checks(list(dict.fromkeys([*standard, *CHECKS, DRIFT, VOLUME, NEW_EXPERIENCE, *own])))
 
 
 def text() -> str:

@@ -204,3 +204,12 @@ def test_a_run_says_that_a_release_with_open_warnings_is_not_approved(root):
     approve(Project(root), "study", by=BY, reasons={"release.drift": "Meant"})
     done = command(root, "run")
     assert "Warning" not in done.stderr and "Accepted drift on release" in done.stdout
+
+
+def test_a_manifest_without_its_own_hash_is_held_against_the_report(root):
+    path = stored(root, 2) / "manifest.json"
+    early = {key: value for key, value in json.loads(path.read_bytes()).items() if key != "sha256"}
+    path.write_text(json.dumps(early).replace('"passed": false', '"passed": true'))
+    assert "was altered" in command(root, "approve", "study", "--by", BY).stderr
+    path.write_text(json.dumps(early))
+    assert approve(Project(root), "study", by=BY, reasons={"release.drift": "Meant"}).release == 2

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import keyword
 import os
 import sys
 
@@ -10,9 +11,9 @@ import typer
 
 from tafelwerk.errors import TafelwerkError
 
-#: Each is the function of that name in the module of that name.
+#: Each is the function of that name in the module of that name; a keyword gets a _ after it.
 COMMANDS = (
-    *("init", "run", "ui", "status", "approve", "expose", "graduate", "read", "simulate"),
+    *("init", "run", "ui", "status", "try", "explain", "approve", "expose", "graduate", "read", "simulate"),
     *("lineage", "diff", "rebuild", "export"),
 )
 
@@ -34,7 +35,8 @@ def _app(arguments: list[str]) -> typer.Typer:
         """Derive mortality tables from insured and population data."""
 
     for name in [arguments[0]] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"tafelwerk.cli.{name}"), name))
+        own = name + "_" * keyword.iskeyword(name)
+        app.command(name)(getattr(importlib.import_module(f"tafelwerk.cli.{own}"), own))
     return app
 
 

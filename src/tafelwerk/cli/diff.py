@@ -1,16 +1,18 @@
 """`tafelwerk diff`."""
 
-import json
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tafelwerk.cli.options import ProjectFolder, StudyName, say, which_release
-from tafelwerk.errors import TafelwerkError
+from tafelwerk.cli import effects
+from tafelwerk.cli.effects import some
+from tafelwerk.cli.options import Earlier, Later, ProjectFolder, StudyName, two_releases
 
 if TYPE_CHECKING:
+    from tafelwerk.store.releases import Release
     from tafelwerk.tables import Table
 
 
@@ -46,10 +48,7 @@ def _lines(changes: Mapping[str, Any], old: Mapping[str, "Table"], new: Mapping[
     for volume in changes["volumes"]:
         yield "  {source}, {figure}: {before:,.0f} -> {after:,.0f}".format_map(volume)
     yield "\nRecipe and code" + ("" if changes["settings"] else ": unchanged")
-    for setting in changes["settings"]:
-        yield f"  {setting['key']}: " + " -> ".join(
-            json.dumps(setting[k], ensure_ascii=False) for k in ("before", "after")
-        )
+    yield from (f"  {effects.setting(each)}" for each in changes["settings"])
     for name, table in changes["tables"].items():
         count = f", {table['column']} in {table['rows_changed']} of {table['rows']} rows" if "rows" in table else ""
         yield f"\nTable {name}: {table['status']}{count}"
@@ -61,26 +60,54 @@ def _lines(changes: Mapping[str, Any], old: Mapping[str, "Table"], new: Mapping[
             yield from _rates_by_age(old[name], new[name])
 
 
+def _summary(changes: Mapping[str, Any], after: "Release") -> Iterator[str]:
+    """At most 20 lines of 100 characters, none of which a program could take for a line of the full account."""
+    from tafelwerk.store.changes import effects_of
+
+    files = Counter(file["change"].split()[0] for file in changes["inputs"])
+    volumes = [
+        "{figure} of {source} from {before:,.0f} to {after:,.0f}".format_map(each) for each in changes["volumes"]
+    ]
+    statuses: dict[str, list[str]] = {}
+    for name, table in changes["tables"].items():
+        statuses.setdefault(table["status"], []).append(name)
+    largest: dict[tuple[str, str], Mapping[str, Any]] = {}
+    for each in sorted(effects_of(changes), key=lambda each: -abs(each["change"])):
+        largest.setdefault((each["table"], each["sex"]), each)
+    failed = [check.key for check in after.checks if check.result == "failed"]
+    parts = {
+        "Data": some([", ".join(f"{n} file{'s' * (n > 1)} {how}" for how, n in files.items()) or "same", *volumes], 4),
+        "Keys": some(
+            [
+                effects.setting(each).replace(": ", " from ", 1).replace(" -> ", " to ", 1)
+                for each in changes["settings"]
+            ],
+            4,
+        )
+        or ["same"],
+        "Tables": [f"{', '.join(names)} {status}" for status, names in statuses.items()],
+        "Largest": some(["{change:+8.2%}  {table}, {sex}, {figure}".format_map(each) for each in largest.values()], 5),
+        "Failed": [", ".join(failed) or "no check"],
+    }
+    yield "\nSummary"
+    for label, lines in parts.items():
+        yield from (line if len(line) <= 100 else f"{line[:97]}..." for line in effects.labelled(label, lines))
+
+
 def diff(
     study: StudyName,
-    a: Annotated[
-        str | None, typer.Argument(help="The earlier release, or `approved`. By default, the one before the newest.")
-    ] = None,
-    b: Annotated[str | None, typer.Argument(help="The later release. By default, the newest.")] = None,
+    a: Earlier = None,
+    b: Later = None,
     project: ProjectFolder = Path(),
+    summary: Annotated[bool, typer.Option("--summary", help="Print the summary alone.")] = False,
 ) -> None:
-    """Show what changed between two releases: inputs, recipe, rates by age, and their effect."""
+    """Show what changed between two releases: a summary, then inputs, recipe, rates by age, and their effect."""
     from tafelwerk.recipe.study import Drift
-    from tafelwerk.store import approvals, changes, releases
-    from tafelwerk.store.warehouse import for_reading
+    from tafelwerk.store import changes
 
-    warehouse = for_reading(project, say)
-    after = approvals.chosen(warehouse, study, which_release(b))
-    earlier = [number for number in releases.numbers(warehouse, study) if number < after.number]
-    if a is None and not earlier:
-        raise TafelwerkError(f"The study '{study}' has only release {after.number}, so there is nothing to compare.")
-    before = approvals.chosen(warehouse, study, earlier[-1] if a is None else which_release(a))
+    before, after = two_releases(project, study, a, b)
     old, new = before.tables(), after.tables()
     drift = Drift(**after.manifest["recipe"]["content"].get("drift", {}))
+    moved = changes.compare(before.manifest, old, after.manifest, new, drift)
     print(f"{study}: " + " -> ".join(f"release {each.number} ({each.manifest['created']})" for each in (before, after)))
-    print("\n".join(_lines(changes.compare(before.manifest, old, after.manifest, new, drift), old, new)))
+    print("\n".join([*_summary(moved, after), *(() if summary else _lines(moved, old, new))]))

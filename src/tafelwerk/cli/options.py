@@ -4,16 +4,23 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tafelwerk.errors import TafelwerkError
 
+if TYPE_CHECKING:
+    from tafelwerk.store.releases import Release
+
 ProjectFolder = Annotated[
     Path, typer.Option("--project", exists=True, file_okay=False, resolve_path=True, help="The project's folder.")
 ]
 StudyName = Annotated[str, typer.Argument(metavar="STUDY", help="The study: the name of its folder under pipelines/.")]
+Earlier = Annotated[
+    str | None, typer.Argument(help="The earlier release, or `approved`. By default, the one before the newest.")
+]
+Later = Annotated[str | None, typer.Argument(help="The later release. By default, the newest.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
@@ -25,6 +32,19 @@ def which_release(text: str | None) -> int | str | None:
         return int(text)
     except ValueError:
         raise typer.BadParameter(f"'{text}' names no release. Give a number, or the word approved.") from None
+
+
+def two_releases(project: Path, study: str, a: str | None, b: str | None) -> tuple["Release", "Release"]:
+    from tafelwerk.store import approvals, releases
+    from tafelwerk.store.warehouse import for_reading
+
+    first, second = which_release(a), which_release(b)
+    warehouse = for_reading(project, say)
+    after = approvals.chosen(warehouse, study, second)
+    earlier = [number for number in releases.numbers(warehouse, study) if number < after.number]
+    if first is None and not earlier:
+        raise TafelwerkError(f"The study '{study}' has only release {after.number}, so there is nothing to compare.")
+    return approvals.chosen(warehouse, study, earlier[-1] if first is None else first), after
 
 
 @contextmanager

@@ -53,9 +53,9 @@ def approve(
     given = {key: stated(reason, f"The reason for '{key}'") for key, reason in (reasons or {}).items()}
     warehouse = project.warehouse
     # Before the wait for the lock, during which a run may make a release that the approver has not seen.
-    number = releases.release(warehouse, study, number).number
+    found = releases.newest(warehouse, study) if number is None else None
+    number = (found or releases.release(warehouse, study, number)).number
     with locked(warehouse, log):
-        releases.newest(warehouse, study)
         release = releases.release(warehouse, study, number)
         release.verify()
         release.verify_manifest()

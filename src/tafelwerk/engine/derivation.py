@@ -6,16 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from tafelwerk.delivery import Delivery, DeliveryError, Role
-from tafelwerk.engine.project import Project
+from tafelwerk.engine.project import RECIPE, Project
 from tafelwerk.errors import TafelwerkError, located
 from tafelwerk.recipe.evaluate import evaluate_check, evaluate_step
 from tafelwerk.recipe.loading import load_source
 from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
+from tafelwerk.recipe.parsing import load_study
 from tafelwerk.recipe.sources import PolicySource, Source, settings
 from tafelwerk.recipe.standard_checks import READABLE
 from tafelwerk.recipe.study import Step, Study
 from tafelwerk.results import Verdict
-from tafelwerk.store.deliveries import distinct, in_place, listing
+from tafelwerk.store.deliveries import Archive, distinct, in_place, listing
+from tafelwerk.store.releases import Release
 from tafelwerk.store.warehouse import Warehouse
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.years import dated, off_centre
@@ -162,3 +164,15 @@ class Derivation:
         if blocking := [check for check in checks if check.blocks]:
             raise BlockedError(self.study.label, blocking)
         return checks
+
+
+def archived(project: Project, release: Release, log: Log = lambda line: None) -> Derivation:
+    """A release's study, with its own recipe, methods and archived inputs. Nothing cached is used."""
+    project, name = project.with_methods(release.methods()), release.manifest["study"]
+    label = f"pipelines/{name}/{RECIPE}"
+    study = load_study(project.recipe(name), project.registry, label=label, text=release.read(RECIPE))
+    derivation, archive = Derivation(project, study, log=log), Archive(project.warehouse)
+    for source in study.sources:
+        used = [file for file in release.manifest["inputs"] if file["source"] == source.name]
+        derivation.inputs[source.name] = archive.fetched(used)
+    return derivation

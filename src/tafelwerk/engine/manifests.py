@@ -1,17 +1,23 @@
 """The record of a derivation, and of how it differs from a release."""
 
 import datetime
+import functools
 import hashlib
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.derivation import Derivation, archived
+from tafelwerk.engine.explaining import BYTES_IN_A_RUN, Side, split
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Study, plain
-from tafelwerk.results import CheckSpec
-from tafelwerk.store import changes, volumes
-from tafelwerk.store.lineage import Manifest
+from tafelwerk.results import CheckSpec, Verdict
+from tafelwerk.store import approvals, changes, new_experience, volumes
+from tafelwerk.store.lineage import Manifest, ancestry
+from tafelwerk.store.new_experience import NEW_EXPERIENCE
+from tafelwerk.store.releases import Release
 from tafelwerk.tables import Table
 from tafelwerk.versions import FORMAT_VERSION, code_version, library_versions, package_version
 
@@ -43,6 +49,7 @@ def _step_record(derivation: Derivation, name: str) -> dict[str, Any]:
         "findings": outcome.findings,
         **({"notes": outcome.notes} if outcome.notes else {}),
         "kind": outcome.table.kind,
+        **({"years": new_experience.years_of(outcome.table)} if outcome.table.kind == "experience" else {}),
         "rows": outcome.table.frame.height,
         "data_version": outcome.table.version,
     }
@@ -80,14 +87,74 @@ def manifest_of(derivation: Derivation, number: int | None) -> Manifest:
 
 def release_checks(study: Study) -> list[CheckSpec]:
     """The checks that hold a release against an earlier one."""
-    kinds = {source.spec.kind for source in study.sources}
-    return [changes.DRIFT, *[volumes.VOLUME] * ("policies" in kinds)]
+    policies = any(source.spec.kind == "policies" for source in study.sources)
+    experience = any(node.kind == "experience" for node in study.nodes.values())
+    return [changes.DRIFT, *[volumes.VOLUME] * policies, *[NEW_EXPERIENCE] * experience]
+
+
+def _moves(
+    derivation: Derivation, manifest: Manifest, before: Manifest, old: Mapping[str, Table]
+) -> tuple[changes.Record, dict[CheckSpec, Verdict | None]]:
+    drift = derivation.study.drift
+    moved = changes.compare(before, old, manifest, derivation.published(), drift)
+    return moved, {
+        changes.DRIFT: changes.drift_verdict(moved, drift),
+        volumes.VOLUME: volumes.verdict(before, manifest),
+    }
+
+
+def _years_seen(derivation: Derivation, approved: Release, step: Mapping[str, Any]) -> list[int]:
+    """Early releases do not list the years of their experience. Policy records have a period; others are read again."""
+    if "years" in step:
+        return list(step["years"])
+    if step.get("source") == "policies" and re.match(r"\d{4}", end := step["parameters"].get("end", "")):
+        return list(range(int(step["parameters"]["start"][:4]), int(end[:4]) + 1))
+    if any(each.get("source") == "policies" for each in ancestry(approved.manifest, [step["name"]]).values()):
+        return []
+    return new_experience.years_of(archived(derivation.project, approved).outcome(step["name"]).table)
+
+
+def _against_approved(derivation: Derivation, manifest: Manifest, since: int | None) -> dict[CheckSpec, Verdict | None]:
+    warehouse, study = derivation.project.warehouse, derivation.study
+    try:
+        if not (approval := approvals.last(warehouse, study.name)):
+            return {}
+        approved = approvals.release_of(warehouse, approval)
+        tables = approved.tables()
+        verdicts = {} if approved.number == since else _moves(derivation, manifest, approved.manifest, tables)[1]
+        verdicts[NEW_EXPERIENCE] = new_experience.verdict(
+            approved.manifest,
+            tables,
+            functools.partial(_years_seen, derivation, approved),
+            manifest,
+            lambda name: derivation.outcome(name).table,
+            study.drift.limit,
+        )
+    except TafelwerkError as error:
+        return {changes.DRIFT: Verdict(False, f"The approved release cannot be compared: {error}")}
+    return verdicts
 
 
 def compared(derivation: Derivation, manifest: Manifest, before: Manifest, old: Mapping[str, Table]) -> Manifest:
-    """The manifest with its changes since another, and with the checks on them."""
-    drift = derivation.study.drift
-    moved = changes.compare(before, old, manifest, derivation.published(), drift)
-    verdicts = {changes.DRIFT: changes.drift_verdict(moved, drift), volumes.VOLUME: volumes.verdict(before, manifest)}
+    """The manifest with its changes since another, and with the checks on them.
+
+    These fail also on a move from the approved release, or else any further release would clear the warning.
+    """
+    moved, verdicts = _moves(derivation, manifest, before, old)
+    for spec, further in _against_approved(derivation, manifest, before["release"]).items():
+        if (first := verdicts.get(spec)) is None:
+            verdicts[spec] = further
+        elif further and not further.passed:
+            message = f"{first.message} Against the approved release: {further.message}"
+            verdicts[spec] = Verdict(False, message, first.offending or further.offending)
     since = [Check.of(RELEASE, spec, verdict).record() for spec, verdict in verdicts.items() if verdict]
     return {**manifest, "changes": plain(moved), "checks": [*manifest["checks"], *since]}
+
+
+def explained(derivation: Derivation, manifest: Manifest, before: Release) -> Manifest:
+    """A compared manifest with the causes of its changes, as far as they can be had in a few seconds."""
+    assert derivation.warehouse
+    methods = {name: derivation.project.own_methods[name] for name in derivation.own_versions}
+    sides = Side.of(before), Side(manifest, derivation.published(), methods, derivation.inputs)
+    found = split(derivation.project, derivation.warehouse.lent(), *sides, most_bytes=BYTES_IN_A_RUN)
+    return {**manifest, "changes": {**manifest["changes"], "explanation": found}}

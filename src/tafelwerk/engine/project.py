@@ -60,6 +60,12 @@ class Project:
         """The text of each module in methods/, by file name."""
         return {path.name: path.read_bytes() for path in sorted(self.root.glob("methods/[!.]*.py"))}
 
+    def with_methods(self, texts: Mapping[str, bytes]) -> "Project":
+        """The project with these modules, such as a release's, in the place of those in methods/."""
+        project = Project(self.root)
+        vars(project)["own_methods"] = dict(texts)
+        return project
+
     def versions_for(self, nodes: Iterable[Source | Step]) -> dict[str, str]:
         """The hash of each module in methods/ that these steps use. All of them, for a method that one imports."""
         files = {node.declaration.own_file for node in nodes if isinstance(node, Step)}

@@ -1,18 +1,17 @@
 """Turn a study that has passed its blocking checks into a release, and rebuild an old one."""
 
-import dataclasses
-import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from tafelwerk.engine.corrections import notes_behind
-from tafelwerk.engine.derivation import Derivation, Log
-from tafelwerk.engine.manifests import compared, manifest_of
+from tafelwerk.engine.derivation import Derivation, Log, archived
+from tafelwerk.engine.manifests import compared, explained, manifest_of
 from tafelwerk.engine.plotting import plots_of
 from tafelwerk.engine.project import RECIPE, Project
 from tafelwerk.recipe.study import RELEASE
+from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.report.document.page import render
 from tafelwerk.store import releases
-from tafelwerk.store.deliveries import Archive
 from tafelwerk.store.lineage import Manifest, as_parquet, lineage_of
 from tafelwerk.store.releases import Release
 from tafelwerk.store.warehouse import Warehouse
@@ -46,7 +45,7 @@ def current_release(derivation: Derivation, warehouse: Warehouse) -> Release | N
     return None
 
 
-def contents_of(derivation: Derivation, manifest: Manifest) -> dict[str, bytes]:
+def contents_of(derivation: Derivation, manifest: Manifest, against_old: Sequence[Plot] = ()) -> dict[str, bytes]:
     """The files of a release or a draft, by name."""
     study, tables = derivation.study, derivation.published()
     outcomes = {name: derivation.outcome(name) for name in study.nodes}
@@ -56,7 +55,7 @@ def contents_of(derivation: Derivation, manifest: Manifest) -> dict[str, bytes]:
         **{f"methods/{name}": derivation.project.own_methods[name] for name in derivation.own_versions},
         RECIPE: study.text,
     }
-    return {**contents, REPORT: render(study, outcomes, manifest, plots, contents)}
+    return {**contents, REPORT: render(study, outcomes, manifest, plots, contents, against_old)}
 
 
 def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool]:
@@ -71,7 +70,7 @@ def publish(derivation: Derivation, warehouse: Warehouse) -> tuple[Release, bool
         releases.make_current(warehouse.folder, latest)
     else:
         if latest:
-            manifest = compared(derivation, manifest, latest.manifest, latest.tables())
+            manifest = explained(derivation, compared(derivation, manifest, latest.manifest, latest.tables()), latest)
         release = releases.publish(warehouse.folder, manifest, contents_of(derivation, manifest))
     warehouse.prune(study.name, study.nodes)
     warehouse.take_note(study.name, RELEASE, derivation.state(), _identity(manifest))
@@ -83,21 +82,8 @@ def rebuild(warehouse: Path, release: Release, log: Log, notes: dict[str, list[s
 
     `notes` is filled with those of each table and of all that it rests on.
     """
-    manifest, archive = release.manifest, Archive(warehouse)
-    with tempfile.TemporaryDirectory() as folder:
-        project = Project(Path(folder))
-        targets = {f"methods/{name}": project.root / "methods" / name for name in manifest["methods"]}
-        for name, path in {**targets, RECIPE: project.recipe(manifest["study"])}.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(release.read(name))
-        derivation = Derivation(project, project.study(manifest["study"]), log=log)
-        for source in derivation.study.sources:
-            used = [file for file in manifest["inputs"] if file["source"] == source.name]
-            derivation.inputs[source.name] = [
-                dataclasses.replace(archive.fetch(file["name"], file["sha256"]), role=file.get("role", "data"))
-                for file in used
-            ]
-        tables = {name: derivation.outcome(name).table for name in manifest["tables"]}
-        if notes is not None:
-            notes |= {name: notes_behind(derivation, name) for name in tables}
-        return tables
+    derivation = archived(Project(warehouse.parent), release, log)
+    tables = {name: derivation.outcome(name).table for name in release.manifest["tables"]}
+    if notes is not None:
+        notes |= {name: notes_behind(derivation, name) for name in tables}
+    return tables

@@ -101,6 +101,7 @@ def status(project: Project, name: str) -> Status:
         if newest := releases.newest(warehouse, name):
             title = newest.manifest["title"]
             newest.verify()
+            newest.verify_manifest()
     with noting():
         if history := approvals.history(warehouse, name):
             approvals.release_of(warehouse, history[-1]).verify()

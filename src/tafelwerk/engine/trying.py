@@ -16,6 +16,7 @@ from tafelwerk.store import approvals, releases
 from tafelwerk.store.changes import DRIFT, Record, effects_of
 from tafelwerk.store.volumes import VOLUME
 from tafelwerk.store.warehouse import borrowed
+from tafelwerk.tables import Table
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,19 @@ def _flips(before: Sequence[Record], after: Sequence[Check]) -> list[Flip]:
     ]
 
 
+def _write_draft(derivation: Derivation, manifest: Record, old: Mapping[str, Table], out: Path) -> list[Path]:
+    # Only a draft that is written pays for these imports.
+    from tafelwerk.engine.publishing import contents_of
+    from tafelwerk.report.charts import comparison
+    from tafelwerk.report.exports.files import write
+
+    number = manifest["changes"]["since"]
+    plots = comparison.plots(old, derivation.published(), f"Release {number}" if number else "Before")
+    contents = contents_of(derivation, manifest, plots)
+    write(draft := {out / name: data for name, data in contents.items() if name.endswith((".parquet", ".html"))})
+    return list(draft)
+
+
 def try_changes(
     project: Project,
     name: str,
@@ -95,7 +109,10 @@ def try_changes(
         raise TafelwerkError(f"{study.label}: nothing is published. Put `publish = true` on at least one step.")
     if out and out.resolve().is_relative_to(project.warehouse.resolve()):
         raise TafelwerkError(f"{out} lies in the warehouse, where a draft could pass for a release. Choose another.")
+    if out and (out / releases.MANIFEST).exists():
+        raise TafelwerkError(f"{out} holds a release, whose tables a draft would replace. Choose another folder.")
     with borrowed(project.warehouse, log) as warehouse:
+        release = None
         if against is not None or releases.numbers(project.warehouse, name):
             release = approvals.chosen(project.warehouse, name, against)
             before, old = release.manifest, release.tables()
@@ -106,12 +123,7 @@ def try_changes(
         manifest = manifests.compared(derivation, manifests.manifest_of(derivation, None), before, old)
         written: list[Path] = []
         if out:
-            from tafelwerk.engine.publishing import contents_of
-            from tafelwerk.report.exports.files import write
-
-            contents = contents_of(derivation, {**manifest, "draft": {"changes": plain(changes)}})
-            draft = {out / file: data for file, data in contents.items() if file.endswith((".parquet", ".html"))}
-            write(draft)
-            written = list(draft)
+            draft = manifests.explained(derivation, manifest, release) if release else manifest
+            written = _write_draft(derivation, {**draft, "draft": {"changes": plain(changes)}}, old, out)
     checks, moved = [Check(**check) for check in manifest["checks"]], manifest["changes"]
     return Trial(name, before["release"], effects_of(moved), _flips(before["checks"], checks), checks, moved, written)

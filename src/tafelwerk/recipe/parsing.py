@@ -177,9 +177,21 @@ def _parse_toml(text: bytes) -> dict[str, Any]:
 
 def _change(content: dict[str, Any], changes: Mapping[str, Any]) -> None:
     """Set keys such as `steps.first_order.error`. None removes one."""
+    validate(_Recipe, content)
     for path, value in changes.items():
         *outer, last = str(path).split(".")
         place = content
+        # A step's name or key without what goes before it.
+        if (first := [*outer, last][0]) not in _Recipe.model_fields:
+            keys = [
+                f"{part}.{name}.{key}"
+                for part in ("sources", "steps", "checks")
+                for name, given in content.get(part, {}).items()
+                for key in (given if name != first else [last])
+            ]
+            meant = [key for key in keys if key.endswith(f".{path}")]
+            hint = f"Did you mean '{meant[0]}'?" if len(meant) == 1 else nearest(first, _Recipe.model_fields)
+            raise TafelwerkError(f"the change '{path}' starts with the unknown key '{first}'. {hint}")
         for depth, key in enumerate(outer):
             # A mistyped step must not become a new one.
             if key not in place and depth == 1 and outer[0] in ("sources", "steps", "checks"):
@@ -194,58 +206,70 @@ def _change(content: dict[str, Any], changes: Mapping[str, Any]) -> None:
             raise TafelwerkError(f"the change '{path}' removes a key that the recipe lacks. {nearest(last, place)}")
 
 
+def study_of(content: Mapping[str, Any], path: Path, registry: Registry, *, name: str, label: str) -> Study:
+    """Validate the keys of a recipe. Its files are relative to `path`, which is not read."""
+    recipe = validate(_Recipe, content)
+    _check_names(recipe)
+    with located("[study]"):
+        about = validate(About, recipe.study)
+    with located("[drift]"):
+        drift = validate(Drift, recipe.drift)
+
+    nodes: dict[str, Source | Step] = {}
+    for key, values in recipe.sources.items():
+        with located(f"source '{key}'"):
+            nodes[key] = parse_source(key, values, path.parent)
+            if values.get("kind") == "policies" and nodes[key].kind != "experience":
+                raise TafelwerkError("`by` must hold sex and age, which every step on experience needs. Add them.")
+    steps, checks = {}, {}
+    for key, values in recipe.steps.items():
+        with located(f"step '{key}'"):
+            nodes[key] = steps[key] = _parse_step(key, values, "method", registry)
+    for key, step in steps.items():
+        with located(f"step '{key}'"):
+            nodes[key] = _link(step, nodes, path.parent)
+    for given, values in recipe.checks.items():
+        # Recipes may be older than the built-in check of this name.
+        key = f"{given}_by_recipe" if given == PLAUSIBLE.name else given
+        with located(f"check '{given}'"):
+            checks[key] = _link(_parse_step(key, values, "check", registry), nodes, path.parent)
+
+    nodes = {key: nodes[key] for key in _ordered(nodes)}
+    classes = tuple(dict.fromkeys(key for step in steps.values() for key in step.per or ()))
+    outlines: dict[str, Outline] = {}
+    for key, node in nodes.items():
+        if isinstance(node, Step):
+            with located(f"step '{key}'"):
+                nodes[key] = replace(settled(node, outlines), study_classes=classes)
+        outlines[key] = outline_of(nodes[key], outlines)
+    for key, step in checks.items():
+        with located(f"check '{key}'"):
+            checks[key] = replace(step, references=settled(step, outlines).references)
+            if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
+                raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
+    with located("[accept]"):
+        reasons = standing_reasons(recipe.accept, nodes, checks)
+    return Study(name, label, b"", content, about, drift, nodes, checks, reasons)
+
+
 def load_study(
-    path: Path, registry: Registry, *, name: str = "", label: str = "", changes: Mapping[str, Any] | None = None
+    path: Path,
+    registry: Registry,
+    *,
+    name: str = "",
+    label: str = "",
+    changes: Mapping[str, Any] | None = None,
+    text: bytes = b"",
 ) -> Study:
-    """Read and validate a recipe, with any changes to its keys. The study is named after its folder."""
-    name, label, text = name or path.parent.name, label or str(path), path.read_bytes()
+    """Validate the recipe at `path`, or this `text` of it, with any changes. The study is named after its folder."""
+    name, label, text = name or path.parent.name, label or str(path), text or path.read_bytes()
     with located(label):
         if not NAME.fullmatch(name):
             raise TafelwerkError(f"'{name}' cannot name a study. Rename the folder, using a-z, digits and _.")
         content = _parse_toml(text)
         _change(content, changes or {})
-        recipe = validate(_Recipe, content)
-        _check_names(recipe)
-        with located("[study]"):
-            about = validate(About, recipe.study)
-        with located("[drift]"):
-            drift = validate(Drift, recipe.drift)
-
-        nodes: dict[str, Source | Step] = {}
-        for key, values in recipe.sources.items():
-            with located(f"source '{key}'"):
-                nodes[key] = parse_source(key, values, path.parent)
-                if values.get("kind") == "policies" and nodes[key].kind != "experience":
-                    raise TafelwerkError("`by` must hold sex and age, which every step on experience needs. Add them.")
-        steps, checks = {}, {}
-        for key, values in recipe.steps.items():
-            with located(f"step '{key}'"):
-                nodes[key] = steps[key] = _parse_step(key, values, "method", registry)
-        for key, step in steps.items():
-            with located(f"step '{key}'"):
-                nodes[key] = _link(step, nodes, path.parent)
-        for given, values in recipe.checks.items():
-            # Recipes may be older than the built-in check of this name.
-            key = f"{given}_by_recipe" if given == PLAUSIBLE.name else given
-            with located(f"check '{given}'"):
-                checks[key] = _link(_parse_step(key, values, "check", registry), nodes, path.parent)
-
-        nodes = {key: nodes[key] for key in _ordered(nodes)}
-        classes = tuple(dict.fromkeys(key for step in steps.values() for key in step.per or ()))
-        outlines: dict[str, Outline] = {}
-        for key, node in nodes.items():
-            if isinstance(node, Step):
-                with located(f"step '{key}'"):
-                    nodes[key] = replace(settled(node, outlines), study_classes=classes)
-            outlines[key] = outline_of(nodes[key], outlines)
-        for key, step in checks.items():
-            with located(f"check '{key}'"):
-                checks[key] = replace(step, references=settled(step, outlines).references)
-                if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
-                    raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
-        with located("[accept]"):
-            reasons = standing_reasons(recipe.accept, nodes, checks)
+        study = study_of(content, path, registry, name=name, label=label)
         # With changes, a study is only ever worked out in memory.
-        if changes is None and not any(node.publish for node in nodes.values()):
+        if changes is None and not study.published:
             raise TafelwerkError("nothing is published. Put `publish = true` on at least one step.")
-    return Study(name, label, text, content, about, drift, nodes, checks, reasons)
+    return replace(study, text=text)

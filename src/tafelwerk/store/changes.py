@@ -1,19 +1,25 @@
 """What changed from one release to another, and what that does to three figures that actuaries know by heart."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
+from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods import valuation
 from tafelwerk.recipe.study import Drift
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, Table
-from tafelwerk.toolkit.classes import class_keys, classes_in, label, of_class
+from tafelwerk.toolkit.classes import Class, class_keys, classes_in, label, of_class
 
 DRIFT = CheckSpec("drift", "Life expectancy, an annuity and a term premium moved no further than the recipe allows.")
 
+#: The kinds of table that have key figures.
+VALUED = ("period", "generation", "select")
+
 Record = dict[str, Any]
+Measure = Callable[[Table], float]
 
 
 def input_changes(before: Sequence[Record], after: Sequence[Record]) -> list[Record]:
@@ -82,53 +88,55 @@ def side_by_side(before: Table, after: Table) -> pl.DataFrame | None:
     return pl.DataFrame(rows, schema=schema, orient="row", strict=False)
 
 
-def _comparable(before: Table, after: Table) -> tuple[Table, Table, str] | None:
-    """One run of rates by age from each: of the middle cohort, or the ultimate rates."""
+def _one_run(before: Table, after: Table) -> tuple[Callable[[Table], Table], str] | None:
+    """How to take one run of rates by age from each: of the middle cohort, or the ultimate rates."""
     if after.kind == "select":
-        old, new = (table.where(policy_year=table.frame["policy_year"].max()) for table in (before, after))
-        return old, new, " (ultimate)"
+        return lambda table: table.where(policy_year=table.frame["policy_year"].max()), " (ultimate)"
     if after.kind == "generation":
         cohorts = sorted(set(before.frame["birth_year"]) & set(after.frame["birth_year"]))
         if not cohorts:
             return None
         born = cohorts[len(cohorts) // 2]
-        return before.where(birth_year=born), after.where(birth_year=born), f" (born {born})"
-    return before, after, ""
+        return lambda table: table.where(birth_year=born), f" (born {born})"
+    return lambda table: table, ""
 
 
-def _figures(before: Table, after: Table, drift: Drift) -> Iterator[tuple[str, float, float]]:
-    if not (chosen := _comparable(before, after)):
-        return
-    *tables, which = chosen
+def _measures(before: Table, after: Table, drift: Drift) -> dict[str, Measure]:
+    """The three figures by name, as far as two tables of one sex and class can be compared by them."""
+    if not (chosen := _one_run(before, after)):
+        return {}
+    run, which = chosen
+    tables = run(before), run(after)
     first, last = max(table.ages[0] for table in tables), min(table.ages[-1] for table in tables)
     if first > last:
-        return
+        return {}
     closed = all(table.frame["q"][-1] == 1 for table in tables)
     # Ages outside the tables give way to the nearest inside; open tables are valued over the ages that they share.
     age, annuity_age = (int(min(max(wanted, first), last)) for wanted in (drift.age, drift.annuity_age))
     end = min(max(drift.annuity_age, age + 1), last + 1)
     until = "" if closed else f" up to {last}"
 
-    def rates(table: Table, start: int) -> Any:
-        return table.at(range(start, (table.ages[-1] if closed else last) + 1))
+    def rates(whole: Table, start: int) -> Any:
+        table = run(whole)
+        return table.at(range(start, (table.ages.max(initial=start) if closed else last) + 1))
 
-    measures: dict[str, Callable[[Table], Any]] = {
-        f"life expectancy at {age}{until}": lambda t: valuation.life_expectancy(rates(t, age)),
-        f"annuity at {annuity_age}{until}": lambda t: valuation.annuity_due(rates(t, annuity_age), drift.interest),
-        f"term premium per 1,000, {age} to {end}": lambda t: (
-            1000 * valuation.net_premium(t.at(range(age, end)), drift.interest)
+    return {
+        f"life expectancy at {age}{until}{which}": lambda t: float(valuation.life_expectancy(rates(t, age))[0]),
+        f"annuity at {annuity_age}{until}{which}": lambda t: float(
+            valuation.annuity_due(rates(t, annuity_age), drift.interest)[0]
+        ),
+        f"term premium per 1,000, {age} to {end}{which}": lambda t: float(
+            1000 * valuation.net_premium(run(t).at(range(age, end)), drift.interest)[0]
         ),
     }
-    for name, measure in measures.items():
-        yield name + which, float(measure(tables[0])[0]), float(measure(tables[1])[0])
 
 
 def key_figures(table: Table, drift: Drift) -> list[tuple[str, float]]:
     """The three figures, by name, for one sex's rates."""
-    return [(name, value) for name, value, _ in _figures(table, table, drift)]
+    return [(name, measure(table)) for name, measure in _measures(table, table, drift).items()]
 
 
-def _by_class(before: Table, after: Table) -> dict[str, tuple[Table, Table]]:
+def _by_class(before: Table, after: Table) -> list[tuple[Class, Table, Table]]:
     """Each class of either table, with the rates that it had and has. A table without classes served them all."""
     groups = [
         {**old, **new}
@@ -137,7 +145,30 @@ def _by_class(before: Table, after: Table) -> dict[str, tuple[Table, Table]]:
         for old in classes_in(of_class(other, new), class_keys(other)) or [{}]
     ]
     ordered = [dict(sorted(group.items())) for group in groups]
-    return {label(group): (of_class(before, group), of_class(after, group)) for group in ordered}
+    distinct = {label(group): group for group in ordered}.values()
+    return [(group, of_class(before, group), of_class(after, group)) for group in distinct]
+
+
+def _of_part(measure: Measure, kind: str, group: Class, sex: str, table: Table) -> float:
+    if table.kind != kind or (part := of_class(table, group).where(sex=sex)).frame.is_empty():
+        raise TafelwerkError(f"'{table.name}' has no {kind} rates for {label({'sex': sex, **group})}.")
+    return measure(part)
+
+
+def yardsticks(before: Table, after: Table, drift: Drift) -> Iterator[tuple[Record, Measure]]:
+    """Each sex's and class's figures, with a function that takes the figure from either table or from a third."""
+    if after.kind != before.kind or after.kind not in VALUED:
+        return
+    for group, then, now in _by_class(before, after):
+        name = label(group)
+        for sex in (sex for sex in now.sexes if sex in then.sexes):
+            for figure, measure in _measures(then.where(sex=sex), now.where(sex=sex), drift).items():
+                about = {
+                    "sex": sex,
+                    **({"class": name} if name else {}),
+                    "figure": ", ".join(filter(None, [figure, name])),
+                }
+                yield about, functools.partial(_of_part, measure, after.kind, group, sex)
 
 
 def _table_change(before: Table | None, after: Table | None, drift: Drift) -> Record:
@@ -151,23 +182,14 @@ def _table_change(before: Table | None, after: Table | None, drift: Drift) -> Re
         change |= {"column": KINDS[after.kind].values[-1], "rows": rows.height, "rows_changed": moved.height}
         if (largest := moved["change"].abs().arg_max()) is not None:
             change["largest"] = moved.row(largest, named=True)
-    if after.kind == before.kind and after.kind in ("period", "generation", "select"):
-        pairs = _by_class(before, after)
+    if after.kind == before.kind and after.kind in VALUED:
         change["figures"] = [
-            {
-                "sex": sex,
-                **({"class": name} if name else {}),
-                "figure": ", ".join(filter(None, [figure, name])),
-                "before": old,
-                "after": new,
-                "change": new / old - 1 if old else float(new > 0),
-            }
-            for name, (then, now) in pairs.items()
-            for sex in now.sexes
-            if sex in then.sexes
-            for figure, old, new in _figures(then.where(sex=sex), now.where(sex=sex), drift)
+            {**about, "before": old, "after": new, "change": new / old - 1 if old else float(new > 0)}
+            for about, measure in yardsticks(before, after, drift)
+            for old, new in [(measure(before), measure(after))]
         ]
-        lost = [(sex, name, now) for name, (then, now) in pairs.items() for sex in then.sexes if sex not in now.sexes]
+        pairs = _by_class(before, after)
+        lost = [(sex, label(group), now) for group, then, now in pairs for sex in then.sexes if sex not in now.sexes]
         change["sexes_lost"] = list(dict.fromkeys(sex for sex, name, now in lost if now.sexes or not name))
         if classes := list(dict.fromkeys(name for _, name, now in lost if name and not now.sexes)):
             change["classes_lost"] = classes

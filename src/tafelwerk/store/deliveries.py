@@ -4,8 +4,9 @@ import hashlib
 import json
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from tafelwerk.delivery import Delivery, DeliveryError
 from tafelwerk.errors import TafelwerkError
@@ -128,9 +129,18 @@ class Archive:
                     raise DeliveryError(f"{name} changed while it was read. Run again once it is complete.", name)
         return Delivery(name, kept, sha256)
 
-    def fetch(self, name: str, sha256: str) -> Delivery:
-        """An archived file, verified."""
-        kept = self.path(name, sha256)
-        if not kept.is_file() or sha256_of(kept) != sha256:
-            raise TafelwerkError(f"{kept}, the archived {name}, is missing or altered. Restore it from a backup.")
-        return Delivery(name, kept, sha256)
+    def listed(self, inputs: Sequence[Mapping[str, Any]]) -> list[Delivery]:
+        """The archived files behind a manifest's inputs, unseen."""
+        return [
+            Delivery(file["name"], self.path(file["name"], file["sha256"]), file["sha256"], file.get("role", "data"))
+            for file in inputs
+        ]
+
+    def fetched(self, inputs: Sequence[Mapping[str, Any]]) -> list[Delivery]:
+        """The same, verified."""
+        for file in (found := self.listed(inputs)):
+            if not file.path.is_file() or sha256_of(file.path) != file.sha256:
+                raise TafelwerkError(
+                    f"{file.path}, the archived {file.name}, is missing or altered. Restore it from a backup."
+                )
+        return found

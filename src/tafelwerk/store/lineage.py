@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +25,23 @@ def require_known_format(version: object, place: Path) -> None:
         )
 
 
-def lineage_of(manifest: Mapping[str, Any], table: str) -> Manifest:
-    """The part of a manifest that one table rests on."""
-    needed = {table}
+def ancestry(manifest: Mapping[str, Any], tables: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The records of these tables' steps and of all that they rest on, by name, in the order of the derivation."""
+    needed = set(tables)
     for step in reversed(manifest["steps"]):
         if step["name"] in needed:
             needed.update(step["inputs"])
+    return {step["name"]: step for step in manifest["steps"] if step["name"] in needed}
+
+
+def lineage_of(manifest: Mapping[str, Any], table: str) -> Manifest:
+    """The part of a manifest that one table rests on."""
+    needed = ancestry(manifest, [table])
     return {
         **{key: value for key, value in manifest.items() if key not in ("tables", "files", "changes", "sha256")},
         "table": {"name": table, **manifest["tables"][table]},
         "inputs": [file for file in manifest["inputs"] if file["source"] in needed],
-        "steps": [step for step in manifest["steps"] if step["name"] in needed],
+        "steps": list(needed.values()),
         "checks": [check for check in manifest["checks"] if check["table"] in needed],
     }
 

@@ -53,13 +53,17 @@ class Release:
             self.read(name)
 
     def verify_manifest(self) -> None:
-        """The manifest must match its own hash, which early releases lack, and the lineage in each table."""
-        manifest = self.manifest
+        """The stored manifest must match the lineage in each table, and its own hash or else the report's tally."""
         try:
-            whole = manifest["release"] == self.number and (SEAL not in manifest or is_sealed(manifest))
+            manifest = json.loads((self.folder / MANIFEST).read_bytes())
+            passed, every = sum(check["passed"] for check in manifest["checks"]), len(manifest["checks"])
+            tally = f"<p>{'All' if passed == every else f'{passed} of'} {every} checks passed.".encode()
+            # Early releases have no hash of their own.
+            whole = is_sealed(manifest) if SEAL in manifest else tally in self.read(REPORT)
+            whole &= manifest["release"] == self.number
             for name in manifest["tables"]:
                 whole &= read_lineage(self.folder / f"{name}.parquet") == lineage_of(manifest, name)
-        except (KeyError, TypeError):
+        except (KeyError, TypeError, json.JSONDecodeError):
             whole = False
         if not whole:
             raise TafelwerkError(f"{self.folder / MANIFEST} was altered after its release. Restore it from a backup.")
@@ -67,6 +71,10 @@ class Release:
     @property
     def checks(self) -> list[Check]:
         return [Check(**check) for check in self.manifest["checks"]]
+
+    def methods(self) -> dict[str, bytes]:
+        """The text of each of the user's modules, by file name."""
+        return {name: self.read(f"methods/{name}") for name in self.manifest["methods"]}
 
     def table(self, name: str) -> Table:
         self.read(f"{name}.parquet")

@@ -74,9 +74,14 @@ def for_reading(project: Path, log: Callable[[str], None]) -> Path:
 class Warehouse:
     """Open it with `opened`."""
 
-    def __init__(self, folder: Path, connection: db.Connection) -> None:
-        self.folder, self._connection = folder, connection
+    def __init__(self, folder: Path, connection: db.Connection | None) -> None:
+        self.folder, self._database = folder, connection
         self.archive = Archive(folder)
+
+    @property
+    def _connection(self) -> db.Connection:
+        assert self._database, "only a borrowed warehouse does without its DuckDB file"
+        return self._database
 
     def _run(self, query: str, **values: object) -> list[tuple[Any, ...]]:
         return self._connection.execute(db.sql(f"store/{query}", **values)).fetchall()
@@ -126,7 +131,7 @@ class Warehouse:
         self._connection.unregister("incoming")
 
     def lent(self) -> "Borrowed":
-        return Borrowed(self.folder, self._connection)
+        return Borrowed(self.folder, self._database)
 
     def prune(self, study: str, names: Iterable[str]) -> None:
         """Drop the study's tables other than these."""
@@ -145,7 +150,23 @@ class Warehouse:
 
 
 class Borrowed(Warehouse):
-    """The cache, for work that is no run: results are reused, and nothing is stored, archived or removed."""
+    """The cache, for work that is no run. Its results are reused, new ones stay in memory, and no file is written."""
+
+    def __init__(self, folder: Path, connection: db.Connection | None) -> None:
+        super().__init__(folder, connection)
+        self._outcomes: dict[tuple[str, str, str], Outcome] = {}
+
+    def lent(self) -> "Borrowed":
+        return self
+
+    def recall(self, study: str, name: str, fingerprint: str) -> Outcome | None:
+        key = (study, name, fingerprint)
+        if key not in self._outcomes and (stored := super().recall(*key)):
+            self._outcomes[key] = stored
+        return self._outcomes.get(key)
+
+    def note(self, study: str, name: str, fingerprint: str) -> Any:
+        return super().note(study, name, fingerprint) if self._database else None
 
     def take(self, name: str, path: Path) -> Delivery:
         return Delivery(name, path, self.archive.hash_of(path))
@@ -154,7 +175,7 @@ class Borrowed(Warehouse):
         pass
 
     def remember(self, study: str, name: str, fingerprint: str, outcome: Outcome) -> None:
-        pass
+        self._outcomes[study, name, fingerprint] = outcome
 
     def workspace(self, study: str, source: str) -> tuple[Path | None, Path | None]:
         return None, None
@@ -193,11 +214,11 @@ def opened(folder: Path, log: Callable[[str], None]) -> Iterator[Warehouse]:
 
 
 @contextmanager
-def borrowed(folder: Path, log: Callable[[str], None]) -> Iterator[Borrowed | None]:
-    """The warehouse's cache under its lock, or None if there is none or it is read-only."""
+def borrowed(folder: Path, log: Callable[[str], None]) -> Iterator[Borrowed]:
+    """The warehouse's cache under its lock, or an empty one if there is none or it is read-only."""
     if (folder / DATABASE).is_file() and os.access(folder, os.W_OK):
         with opened(folder, log) as warehouse:
             yield warehouse.lent()
     else:
         _check_format(folder)
-        yield None
+        yield Borrowed(folder, None)

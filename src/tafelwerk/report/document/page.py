@@ -12,6 +12,7 @@ from tafelwerk.report import wording
 from tafelwerk.report.charts.curves import plainly_named
 from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.report.charts.plots import REFERENCES, is_idle
+from tafelwerk.report.charts.waterfall import waterfalls
 from tafelwerk.report.document import grids, sections, summary
 from tafelwerk.report.document.grids import Grid
 from tafelwerk.report.document.templates import template
@@ -80,6 +81,7 @@ def render(
     manifest: Mapping[str, Any],
     plots: Mapping[str, Sequence[Plot]],
     files: Mapping[str, bytes],
+    against_old: Sequence[Plot] = (),
 ) -> bytes:
     """The report. `plots` are those of each source and step, and of the release; `files` are the release's others."""
     outcomes = {name: plainly_named(outcome) for name, outcome in outcomes.items()}
@@ -107,6 +109,7 @@ def render(
     published = [outcomes[name].table for name in study.published]
     by_classes = [part for table in published for part in (by_class(table) if table.kind in RATE_KINDS else [table])]
     overview = [plot for plot in plots[RELEASE] if plot.title != REFERENCES]
+    explanation = (manifest["changes"] or {}).get("explanation")
     return (
         template("report.html")
         .render(
@@ -134,6 +137,9 @@ def render(
             unlisted=[table.name for table in published if table.kind in _UNLISTED],
             pooled={name: summary.pooled_policy_year(study, outcomes, name) for name in study.nodes},
             effects=summary.effects(manifest["changes"]),
+            against_old=against_old,
+            explanation=explanation,
+            waterfalls=waterfalls(explanation["effects"]) if explanation else [],
             data=data,
             steps=steps,
             valuation=valuation,
