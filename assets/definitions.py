@@ -9,9 +9,13 @@ import dagster as dg
 from tafelwerk.engine import watching
 from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.recipe.study import NAME
+from tafelwerk.store import releases
 
 from . import metadata
+from .decisions import approve_job, try_job
 from .jobs import launched_session, study_definitions
+from .runs import name_run, readable_failure
 from .sensor import deliveries_sensor
 
 
@@ -21,8 +25,9 @@ def _broken(folder: str, error: TafelwerkError) -> dg.Definitions:
 
     @dg.asset(key=[name, "recipe"], group_name=name, description=metadata.markdown(str(error)))
     def recipe(context: dg.AssetExecutionContext) -> None:
-        context.log.error(str(error))
-        raise dg.Failure(str(error), allow_retries=False)
+        name_run(context, "none, failed", ["an invalid recipe"])
+        with readable_failure(context):
+            raise error
 
     return dg.Definitions(assets=[recipe], jobs=[dg.define_asset_job(name, [recipe])])
 
@@ -40,9 +45,14 @@ def build_definitions(root: Path) -> dg.Definitions:
         else:
             studies.append(study)
     merged = dg.Definitions.merge(*parts)
-    return dg.Definitions.merge(
-        merged, dg.Definitions(sensors=[deliveries_sensor(project.root, studies, merged, loaded)])
+    # A release can be approved whatever has since become of its recipe.
+    released = sorted(
+        {*(study.name for study in studies), *filter(NAME.fullmatch, releases.studies(project.warehouse))}
     )
+    jobs = [approve_job(project.root, name) for name in released]
+    jobs += [try_job(project.root, study.name) for study in studies]
+    sensor = deliveries_sensor(project.root, studies, merged, loaded)
+    return dg.Definitions.merge(merged, dg.Definitions(jobs=jobs, sensors=[sensor]))
 
 
 @dg.definitions

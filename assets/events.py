@@ -1,26 +1,29 @@
 """Work out the selected part of a study, and tell Dagster what came of it."""
 
-import re
 from collections.abc import Iterator
-from pathlib import PurePosixPath
+from contextlib import suppress
 
 import dagster as dg
 
-from tafelwerk.engine import publishing
+from tafelwerk.delivery import Delivery, DeliveryError
+from tafelwerk.engine import publishing, watching
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.engine.manifests import release_checks
 from tafelwerk.engine.plotting import plots_of
+from tafelwerk.engine.status import failed_checks
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import BlockedError, Check
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.standard_checks import READABLE
-from tafelwerk.recipe.study import RELEASE, own_checks
+from tafelwerk.recipe.study import RELEASE, own_checks, plain
 from tafelwerk.results import Verdict
-from tafelwerk.store import releases
+from tafelwerk.startpage.causes import causes, file_cause
+from tafelwerk.store import approvals, releases
 from tafelwerk.store.changes import input_changes
 
-from . import metadata
-from .specs import deliveries_key, partitions_name
+from . import deliveries, metadata, standing
+from .runs import name_run
+from .specs import deliveries_key
 
 Event = dg.MaterializeResult[None] | dg.AssetCheckResult
 
@@ -32,45 +35,40 @@ class Run:
         self.context, self.derivation, self.study = context, derivation, derivation.study
         self.assets = {key.path[-1] for key in context.selected_asset_keys}
         self.checks = {(key.asset_key.path[-1], key.name) for key in context.selected_asset_check_keys}
+        #: What differs from the newest release, as far as the run has looked.
+        self.causes: list[str] = []
 
     def _report(self, *checks: Check) -> Iterator[Event]:
         for check in checks:
             if (check.table, check.name) in self.checks:
                 yield metadata.check_result(self.study.name, check)
 
-    def _partitions(self, source: Source) -> dict[str, dict[str, str]]:
-        """Make the source's partitions those of its folder, and give the ones that are still to be materialised."""
-        instance, name = self.context.instance, partitions_name(self.study, source)
-        files = {
-            re.sub(r"[^\w .()-]|\.{3,}", "_", PurePosixPath(file.name).name) + f" {file.sha256[:8]}": file
-            for file in self.derivation.deliveries(source)
-            if file.role == "data"
-        }
-        for key in set(instance.get_dynamic_partitions(name)) - files.keys():
-            instance.delete_dynamic_partition(name, key)
-        instance.add_dynamic_partitions(name, list(files))
-        done = instance.get_materialized_partitions(deliveries_key(self.study, source))
-        return {key: {"file": file.name, "sha256": file.sha256} for key, file in files.items() if key not in done}
-
     def _source(self, source: Source) -> Iterator[Event]:
         latest = releases.newest(self.derivation.project.warehouse, self.study.name)
+        asset, unread = deliveries_key(self.study, source), dict[str, Delivery]()
         try:
-            deliveries = self.derivation.deliveries(source)
+            files = self.derivation.deliveries(source)
             if latest:
                 before = [file for file in latest.manifest["inputs"] if file["source"] == source.name]
-                now = [{"source": source.name, "name": file.name, "sha256": file.sha256} for file in deliveries]
+                now = [{"source": source.name, "name": file.name, "sha256": file.sha256} for file in files]
                 for file in input_changes(before, now):
+                    self.causes.append(file_cause(file))
                     self.derivation.log(f"{file['name']} was {file['change']} since release {latest.number}.")
-            partitions = self._partitions(source) if source.spec.folder else {}
+            if source.spec.folder:
+                unread = deliveries.show(self.context.instance, self.study, source, files)
             self.derivation.outcome(source.name)
         except TafelwerkError as error:
+            for key, delivery in unread.items():
+                if delivery.name == error.name if isinstance(error, DeliveryError) else delivery.name in str(error):
+                    deliveries.mark_failed(self.context, asset, key)
             # The UI would show the other checks as failed too, but without a reason.
             for spec in own_checks(source):
                 reason = str(error) if spec == READABLE else f"Not evaluated, since a file is at fault: {error}"
                 yield from self._report(Check.of(source.name, spec, Verdict(False, reason)))
             raise
-        for key, about in partitions.items():
-            self.context.log_event(dg.AssetMaterialization(deliveries_key(self.study, source), None, about, key))
+        for key, delivery in unread.items():
+            about = {"file": delivery.name, "sha256": delivery.sha256}
+            self.context.log_event(dg.AssetMaterialization(asset, None, about, key))
 
     def _node(self, name: str) -> Iterator[Event]:
         node = self.study.nodes[name]
@@ -96,6 +94,10 @@ class Run:
         if RELEASE in self.assets:
             release, new = publishing.publish(self.derivation, warehouse)
             self.context.log.info(f"Release {release.number} is {'published' if new else 'up to date'}.")
+            if new:
+                name_run(self.context, str(release.number), causes(release.manifest["changes"]))
+            else:
+                name_run(self.context, f"{release.number}, unchanged", self.causes or ["nothing has changed"])
             folder = releases.current_folder(warehouse.folder, self.study.name)
             yield dg.MaterializeResult(
                 asset_key=[self.study.name, RELEASE],
@@ -105,6 +107,7 @@ class Run:
                     "tables": ", ".join(release.manifest["tables"]),
                     "folder": dg.MetadataValue.path(folder),
                     "report": dg.MetadataValue.path(folder / publishing.REPORT),
+                    **metadata.links(self.study.name, release.number),
                     "changes": dg.MetadataValue.json(release.manifest["changes"] or {}),
                     **metadata.plotted(plots_of(self.derivation, RELEASE)),
                 },
@@ -112,26 +115,75 @@ class Run:
             )
         else:
             release = releases.release(warehouse.folder, self.study.name)
-        recorded = {check["name"]: Check(**check) for check in release.manifest["checks"] if check["table"] == RELEASE}
+        approval = None
+        # A damaged approval was named when the warehouse was opened, and its reasons do not count.
+        with suppress(TafelwerkError):
+            approval = approvals.last(warehouse.folder, self.study.name)
+        checks = [*release.checks, *failed_checks(release, approval)]
+        recorded = {check.name: check for check in checks if check.table == RELEASE}
         unchecked = Verdict(
             True, "It was not compared with an earlier one." if recorded else "This is the first release."
         )
         for spec in release_checks(self.study):
             yield from self._report(recorded.get(spec.name) or Check.of(RELEASE, spec, unchecked))
+        if (RELEASE, standing.NO_OPEN_WARNINGS) in self.checks:
+            yield standing.summary(release, approval)
+        if approval and approval.release == release.number:
+            standing.restate(self.context.instance, release, approval)
+        for line in standing.warnings(release, approval):
+            self.context.log.warning(line)
+
+    def _check(self, name: str) -> Iterator[Event]:
+        yield from self._report(check := self.derivation.check(name))
+        if check.blocks:
+            raise BlockedError(self.study.label, [check])
+
+    def _tables(self, wanted: set[str]) -> Iterator[Event]:
+        """Go on past a fault, since Dagster marks as failed every asset that a failed run has left out."""
+        work = [
+            (name, node.inputs, self._node(name) if name in wanted else ()) for name, node in self.study.nodes.items()
+        ]
+        work += [
+            ("", step.inputs, self._check(name))
+            for name, step in self.study.checks.items()
+            if (step.inputs[0], name) in self.checks
+        ]
+        broken, errors = set[str](), dict[str, TafelwerkError]()
+        for name, inputs, events in work:
+            if broken.intersection(inputs):
+                broken.add(name)
+                continue
+            try:
+                yield from events
+            except TafelwerkError as error:
+                broken.add(name)
+                errors[str(error)] = error
+        if errors:
+            raise TafelwerkError("\n".join(errors)) if len(errors) > 1 else errors.popitem()[1]
+
+    def _failed(self) -> None:
+        project, warehouse = self.derivation.project, self.derivation.warehouse
+        assert warehouse is not None
+        with suppress(TafelwerkError):
+            latest = releases.newest(project.warehouse, self.study.name)
+            if latest and latest.manifest["recipe"]["content"] != plain(self.study.content):
+                self.causes.append("the recipe edited")
+        name_run(self.context, "none, failed", self.causes or ["a refresh"])
+        # Once the fault is gone, the files may be the newest release's again. It still takes a run to clear the red.
+        watching.mark_released(project, self.study, "")
+        warehouse.take_note(self.study.name, RELEASE, "", None)
 
     def events(self) -> Iterator[Event]:
         wanted = self.assets | {table for table, _ in self.checks}
-        for name in self.study.nodes:
-            if name in wanted:
-                yield from self._node(name)
-        checks = [
-            self.derivation.check(n) for n, step in self.study.checks.items() if (step.inputs[0], n) in self.checks
-        ]
-        yield from self._report(*checks)
-        if blocking := [check for check in checks if check.blocks]:
-            raise BlockedError(self.study.label, blocking)
-        if RELEASE in wanted:
-            yield from self._release()
+        try:
+            yield from self._tables(wanted)
+            if RELEASE in wanted:
+                yield from self._release()
+        except TafelwerkError:
+            self._failed()
+            raise
+        if RELEASE not in self.assets:
+            name_run(self.context, "none", [f"only {', '.join(sorted(wanted))}"])
         computed = [name for name in self.study.nodes if name in self.derivation.computed]
         every = len(computed) == len(self.study.nodes)
         self.derivation.log(f"Computed {'every source and step' if every else ', '.join(computed) or 'nothing anew'}.")

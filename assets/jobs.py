@@ -13,17 +13,19 @@ import dagster as dg
 from tafelwerk.engine import watching
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.engine.project import Project
-from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.study import RELEASE, Study
+from tafelwerk.startpage.addresses import job_name
 from tafelwerk.store.warehouse import opened
 
 from . import metadata, specs
 from .events import Event, Run
+from .runs import name_run, readable_failure
 
-#: On a run that has held the warehouse's lock.
-LOCK_TAG = "tafelwerk/warehouse"
+#: On a run that has held the warehouse's lock. The UI hides tags with this prefix, which leaves the run's name.
+LOCK_TAG = ".dagster/tafelwerk_warehouse"
+_EARLIER_LOCK_TAG = "tafelwerk/warehouse"
 #: On a run that the sensor asked for: the state of the files that it found at rest.
-SIGNATURE_TAG = "tafelwerk/files"
+SIGNATURE_TAG = ".dagster/tafelwerk_files"
 
 Session = Callable[[dg.AssetExecutionContext], AbstractContextManager[Derivation | None]]
 
@@ -31,8 +33,8 @@ Session = Callable[[dg.AssetExecutionContext], AbstractContextManager[Derivation
 def close_dead_runs(instance: dg.DagsterInstance, warehouse: Path, own_run: str = "") -> None:
     """For the holder of the lock: any other unfinished run that once held it was killed."""
     unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
-    for run in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={LOCK_TAG: str(warehouse)})):
-        if run.run_id != own_run:
+    for run in instance.get_runs(dg.RunsFilter(statuses=unfinished)):
+        if run.run_id != own_run and run.tags.get(LOCK_TAG, run.tags.get(_EARLIER_LOCK_TAG)) == str(warehouse):
             instance.report_run_failed(run, "The run's process ended abruptly. No release was lost.")
 
 
@@ -50,6 +52,7 @@ def launched_session(root: Path, name: str) -> Session:
                 signature = watching.study_signature(project, study)
                 if run.tags.get(SIGNATURE_TAG, signature) != signature:
                     context.log.info("The files are changing again. The sensor starts a new run once they rest.")
+                    name_run(context, "none", ["files that were still changing"])
                     yield None
                     return
                 derivation = Derivation(project, study, warehouse, context.log.info)
@@ -71,14 +74,9 @@ def study_definitions(project: Project, study: Study, session: Session) -> dg.De
         can_subset=True,
     )
     def derive(context: dg.AssetExecutionContext) -> Iterator[Event]:
-        try:
-            with session(context) as derivation:
-                if derivation:
-                    yield from Run(context, derivation).events()
-        except TafelwerkError as error:
-            for line in str(error).splitlines():
-                context.log.error(line)
-            raise dg.Failure(str(error), allow_retries=False) from None
+        with readable_failure(context), session(context) as derivation:
+            if derivation:
+                yield from Run(context, derivation).events()
 
     job = dg.define_asset_job(
         job_name(study.name),
@@ -86,7 +84,3 @@ def study_definitions(project: Project, study: Study, session: Session) -> dg.De
         description=metadata.markdown(f"{study.about.title or study.name}. {study.about.description}"),
     )
     return dg.Definitions(assets=[derive, *specs.delivery_specs(study)], jobs=[job])
-
-
-def job_name(study: str) -> str:
-    return f"refresh_{study}"

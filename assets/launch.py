@@ -14,10 +14,11 @@ import sqlalchemy.exc
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.startpage.addresses import job_name
 from tafelwerk.store import files
 
 from .history import open_instance
-from .jobs import LOCK_TAG, close_dead_runs, job_name, study_definitions
+from .jobs import LOCK_TAG, close_dead_runs, study_definitions
 
 _SETTINGS = "dagster.yaml"
 

@@ -1,6 +1,7 @@
 """What the Dagster UI shows of a table or a check."""
 
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,6 +13,8 @@ from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import Step
 from tafelwerk.report.charts.drawing import Plot
+from tafelwerk.startpage import addresses
+from tafelwerk.store.releases import REPORT
 from tafelwerk.tables import KINDS, SEXES
 from tafelwerk.toolkit.classes import findings_by_class
 
@@ -56,16 +59,16 @@ def declared(node: Source | Step) -> dict[str, Any]:
     }
 
 
-def _rows(rows: Sequence[Mapping[str, Any]]) -> dg.TableMetadataValue:
-    names = list(dict.fromkeys(name for row in rows for name in row))
+def rows(records: Sequence[Mapping[str, Any]]) -> dg.TableMetadataValue:
+    names = list(dict.fromkeys(name for row in records for name in row))
 
     def cell(value: Any) -> Any:
         if isinstance(value, float):
             return float(f"{value:.8g}") if abs(value) < float("inf") else str(value)
         return value if value is None or isinstance(value, str | int) else json.dumps(value, default=str)
 
-    records = [dg.TableRecord({name: cell(row.get(name)) for name in names}) for row in rows]
-    return dg.MetadataValue.table(records, dg.TableSchema([dg.TableColumn(name) for name in names]))
+    cells = [dg.TableRecord({name: cell(row.get(name)) for name in names}) for row in records]
+    return dg.MetadataValue.table(cells, dg.TableSchema([dg.TableColumn(name) for name in names]))
 
 
 def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
@@ -79,7 +82,7 @@ def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
     metadata: dict[str, Any] = {
         "dagster/row_count": frame.height,
         "dagster/column_schema": _schema({name: str(dtype) for name, dtype in frame.schema.items()}),
-        "preview": _rows(preview.to_dicts()),
+        "preview": rows(preview.to_dicts()),
         "result": "computed" if computed else "reused, since nothing that it depends on has changed",
     }
     for group, findings in findings_by_class(outcome.findings).items():
@@ -89,7 +92,7 @@ def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
                 if isinstance(each, int | float):
                     metadata.setdefault(f"{name} ({place})" if place else name, each)
     if "account" in outcome.findings:
-        metadata |= {name: _rows(rows) for name in ACCOUNTS if (rows := outcome.findings.get(name))}
+        metadata |= {name: rows(account) for name in ACCOUNTS if (account := outcome.findings.get(name))}
     if outcome.notes:
         metadata["notes"] = " ".join(outcome.notes)
     if outcome.findings:
@@ -103,6 +106,19 @@ def plotted(plots: Sequence[Plot]) -> dict[str, Any]:
     return {"plot": dg.MetadataValue.md("\n\n".join(texts))} if texts else {}
 
 
+def links(study: str, release: int | str) -> dict[str, Any]:
+    """To the start page, where `tafelwerk ui` serves one."""
+    if not (site := os.environ.get(addresses.START_PAGE)):
+        return {}
+    which = f"release {release}" if isinstance(release, int) else f"the {release} release"
+    page = site + addresses.study_path(study) + f"#release-{release}" * isinstance(release, int)
+    return {
+        f"status and downloads of {which}": dg.MetadataValue.url(page),
+        f"report of {which}": dg.MetadataValue.url(site + addresses.file_path(study, release, REPORT)),
+        f"workbook of {which}": dg.MetadataValue.url(site + addresses.file_path(study, release, addresses.WORKBOOK)),
+    }
+
+
 def check_result(study: str, check: Check) -> dg.AssetCheckResult:
     return dg.AssetCheckResult(
         asset_key=[study, check.table],
@@ -110,5 +126,5 @@ def check_result(study: str, check: Check) -> dg.AssetCheckResult:
         passed=check.passed,
         severity=dg.AssetCheckSeverity.ERROR if check.blocking else dg.AssetCheckSeverity.WARN,
         description=markdown(f"Accepted: {check.reason} {check.message}" if check.reason else check.message),
-        metadata={"verdict": check.message, **({"offending": _rows(check.offending)} if check.offending else {})},
+        metadata={"verdict": check.message, **({"offending": rows(check.offending)} if check.offending else {})},
     )

@@ -10,9 +10,10 @@ import dagster as dg
 from tafelwerk.engine import watching
 from tafelwerk.engine.project import Project
 from tafelwerk.recipe.study import Study
+from tafelwerk.startpage.addresses import job_name
 from tafelwerk.store import releases
 
-from .jobs import SIGNATURE_TAG, job_name
+from .jobs import SIGNATURE_TAG
 
 #: Seconds for which a study's files must stay as they are before it is refreshed.
 QUIET = 10

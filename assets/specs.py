@@ -11,9 +11,14 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.evaluate import check_spec
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Study, own_checks
+from tafelwerk.results import CheckSpec
+from tafelwerk.startpage.addresses import NEWEST
 from tafelwerk.versions import code_version
 
 from . import metadata
+from .standing import NO_OPEN_WARNINGS
+
+_SUMMARY = CheckSpec(NO_OPEN_WARNINGS, "Every failed check of the release has a reason, in the recipe or an approval.")
 
 
 def deliveries_key(study: Study, source: Source) -> dg.AssetKey:
@@ -63,6 +68,7 @@ def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
         description=metadata.markdown(
             f"Publishes {', '.join(study.published)} with lineage and report, after bringing every step up to date."
         ),
+        metadata=metadata.links(study.name, NEWEST),
         code_version=code_version()[:16],
         kinds={"parquet"},
         group_name=study.name,
@@ -74,7 +80,7 @@ def asset_specs(project: Project, study: Study) -> list[dg.AssetSpec]:
 def check_specs(study: Study) -> list[dg.AssetCheckSpec]:
     checks = [(name, spec) for name, node in study.nodes.items() for spec in own_checks(node)]
     checks += [(step.inputs[0], check_spec(step)) for step in study.checks.values()]
-    checks += [(RELEASE, spec) for spec in release_checks(study)]
+    checks += [(RELEASE, spec) for spec in (*release_checks(study), _SUMMARY)]
     # Dagster names a check's output after its asset and itself, and those names must differ from every other.
     outputs = Counter([*study.nodes, *(f"{table}_{spec.name}" for table, spec in checks)])
     for table, spec in checks:

@@ -12,6 +12,7 @@ os.environ.pop("DAGSTER_HOME", None)
 #: These start processes, a browser or a cluster, derive whole studies, or sweep over many simulated inputs.
 SLOW = {
     "test_persons.py",
+    "startpage",
     *("end_to_end", "papers", "document", "exports", "simulation", "test_releases.py", "test_stored_formats.py"),
     *("test_command.py", "test_graduate.py", "test_sweep.py", "test_automatic.py", "test_forecasts.py"),
     *("test_forms.py", "test_fuzz.py", "test_cluster.py", "test_combine.py", "test_deliveries.py", "test_layouts.py"),

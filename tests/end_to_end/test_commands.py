@@ -145,7 +145,9 @@ def test_the_checkout_is_a_valid_code_location():
     studies = {path.parent.name for path in ROOT.glob("pipelines/*/study.toml")}
     specs = definitions.resolve_all_asset_specs()
     assert {spec.group_name for spec in specs} == studies
-    assert {job.name for job in definitions.jobs} == {f"refresh_{study}" for study in studies}
+    assert {job.name for job in definitions.jobs} == {
+        f"{act}_{study}" for study in studies for act in ("refresh", "approve", "try")
+    }
     assert all(spec.description for spec in specs)
 
 
