@@ -1,4 +1,4 @@
-"""How closely the example `company` recovers a simulated truth. Run: python benchmarks/recovery.py."""
+"""How often the bounds of `company` hold the truth of simulated records. Run: python benchmarks/recovery.py."""
 
 import importlib.resources
 import shutil
@@ -52,18 +52,11 @@ def trial(root: Path, policies: int, seed: int) -> dict[str, list[float]]:
         return study.outcome(step).table.frame
 
     crude = rows("crude").join(TRUTH.rename({"q": "truth"}), ["sex", "age"])
-
-    def error(step: str) -> float:
-        cells = crude.drop("q").join(rows(step), ["sex", "age"])
-        return float(np.average((cells["q"] / cells["truth"] - 1).abs(), weights=cells["exposure"] * cells["truth"]))
-
     levels, select = rows("true_levels"), rows("selection").filter(pl.col("policy_year") < 6)
     factors = pl.col("policy_year").replace_strict(dict(enumerate(Simulation().selection, 1)), default=1.0)
     return {
         "Deaths": [levels["deaths"].sum()],
         "Actual / true": [levels["deaths"].sum() / levels["expected"].sum()],
-        "Error, graduated": [error("graduated")],
-        "Error, automatic": [error("automatic")],
         "Covered: crude q": covers(crude, "q", pl.col("truth")),
         "ratio": covers(levels, "ratio", 1),
         "amount ratio": covers(levels, "amount_ratio", 1),

@@ -40,7 +40,7 @@ sums AS (
         {{ total("amount_deaths") }} AS amount_deaths,
         {{ total("amount_exposure * q") }} AS amount_expected,
         -- Amounts that die are taken as a Poisson count of claims of this size, which gives the right variance.
-        {{ total("amount_squared_exposure * q") }} / nullif({{ total("amount_exposure * q") }}, 0) AS claim,
+        {{ dispersion.amounts | literal }} * {{ total("amount_squared_exposure * q") }} / nullif({{ total("amount_exposure * q") }}, 0) AS claim,
 {% endif %}
         {{ total("exposure") }} AS exposure,
         {{ total("deaths") }} AS deaths,
@@ -55,6 +55,8 @@ prepared AS (
 {% if amounts %}
         amount_deaths / claim AS claims,
 {% endif %}
+        {{ dispersion.lives | literal }}::DOUBLE AS dispersion,
+        deaths / dispersion AS independent,
         {{ z | literal }} AS z,
         deaths < {{ min_deaths | literal }} AS withheld
     FROM sums
@@ -69,8 +71,8 @@ figures AS (
         {{ upper("claims") }} * claim / amount_expected AS amount_ratio_upper,
 {% endif %}
         deaths / nullif(expected, 0) AS ratio,
-        {{ lower("deaths") }} / nullif(expected, 0) AS ratio_lower,
-        {{ upper("deaths") }} / nullif(expected, 0) AS ratio_upper
+        {{ lower("independent") }} * dispersion / nullif(expected, 0) AS ratio_lower,
+        {{ upper("independent") }} * dispersion / nullif(expected, 0) AS ratio_upper
     FROM prepared
 )
 

@@ -9,7 +9,7 @@ WITH paired AS (
         levels.ratio / nullif(ultimate.ratio, 0) AS factor,
         ultimate.expected / levels.expected AS scale,
         levels.deaths / (levels.deaths + ultimate.deaths) AS share,
-        {{ z | literal }} ** 2 / (levels.deaths + ultimate.deaths) AS pull
+        {{ z | literal }} ** 2 * levels.dispersion / (levels.deaths + ultimate.deaths) AS pull
     FROM levels
     LEFT JOIN levels AS ultimate ON levels.series = ultimate.series AND ultimate.policy_year = {{ ultimate | literal }}
 ),

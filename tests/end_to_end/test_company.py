@@ -51,7 +51,7 @@ def assert_whole_tables(study, sexes):
         assert q.min() > 0
         assert q[-1] == 1
         assert (np.diff(q[35:]) > 0).all()
-        assert (loaded >= np.minimum(1.25 * q, 1)).all()
+        assert (loaded >= np.minimum(1.12 * q, 1)).all()
 
 
 def test_the_example_passes_every_check_and_finds_its_truth(tmp_path):
@@ -94,8 +94,8 @@ def test_the_table_is_near_a_truth_of_another_shape(tmp_path, settings, sexes):
     assert (errors**2).mean() < 0.25
 
 
-def test_a_small_insurer_gets_the_scaled_reference_and_a_warning(tmp_path):
-    [file] = simulate(tmp_path, "policies = 4000")
+def test_a_small_insurer_gets_a_table_near_the_truth_and_a_warning(tmp_path):
+    [file] = simulate(tmp_path, "policies = 1500")
     # The fewest columns that a study can do with.
     pl.read_parquet(file).select("sex", "birth_date", "entry_date", "exit_date", "status").write_csv(
         file.with_name("own.csv")
@@ -129,6 +129,23 @@ def test_the_example_follows_the_records_to_their_last_whole_year(tmp_path):
 def test_half_a_year_without_deaths_warns(tmp_path):
     simulate(tmp_path, "policies = 50_000", "end = 2024-06-30")
     assert {"deaths_fully_reported", "events_cover_period"} <= warnings(company(tmp_path, FIXED_END))
+
+
+def test_first_order_covers_the_claims_of_persons_with_several_policies_and_an_effect_of_amount(tmp_path):
+    simulate(tmp_path, "policies = 40_000", "policies_per_person = 1.5", "amount_factor = 1.45", "expiry_age = 75")
+    study = company(tmp_path)
+    assert warnings(study) == set()
+    assert study.outcome("graduated").findings["dispersion"]["lives"] > 1.3
+    cells = study.outcome("ultimate").table.frame.join(study.outcome("first_order").table.frame, ["sex", "age"])
+    assert 0.6 < cells["amount_deaths"].sum() / (cells["amount_initial_exposure"] * cells["q"]).sum() < 0.85
+    shutil.copytree(tmp_path / "data", tmp_path / "persons" / "data")
+    persons = company(tmp_path / "persons", ("# count =", "count ="))
+    assert persons.outcome("graduated").findings["dispersion"] == {"lives": 1, "amounts": 1}
+
+
+def test_a_trend_warns(tmp_path):
+    simulate(tmp_path, "policies = 100_000", "trend = 0.025")
+    assert warnings(company(tmp_path)) == {"no_trend"}
 
 
 def test_adverse_selection_warns(tmp_path):

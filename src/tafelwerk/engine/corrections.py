@@ -25,6 +25,7 @@ _FAULTS = {
     r"deaths / initial exposure": "initial exposure was taken as central",
     r"open_age = '": "an open age group was read as a single age",
     r"closes with the rate of its open group": "a table was closed with q = 1 in the place of its open age group",
+    r"Mortality by \w+ is measured": "a margin or an adequacy by amounts took its mean from mortality by lives",
     r"gives the (death|lapse|expiry)_date": "a column with dates of death, lapse or expiry was left unused",
     r"deaths are dated in the future": "another date was taken for the day of death",
     r"so all would count as in force": "exits without a date counted as in force",

@@ -105,7 +105,7 @@ def _meta(step: Step, tables: Tables, made: Sequence[Call], columns: Sequence[st
     first = tables[step.inputs[0]] if step.inputs else None
     meta = dict(first.meta) if first else {}
     if first and first.kind != step.kind:
-        meta = {key: value for key, value in meta.items() if key in ("year", MIDDLE)}
+        meta = {key: value for key, value in meta.items() if key in ("year", MIDDLE, "weight")}
     bases = {name: tables[name].meta["age_basis"] for name in step.inputs if "age_basis" in tables[name].meta}
     stated = [call.result.meta for call in made]
     if not any("age_basis" in each for each in stated):

@@ -30,11 +30,12 @@ def fit_verdicts(
     variance: Floats,
     parameters: float = 0,
     significance: float = SIGNIFICANCE,
+    dispersion: float = 1,
 ) -> dict[str, Verdict]:
-    """The verdicts of FIT_CHECKS. Thin ages are pooled until they expect five deaths."""
+    """The verdicts of FIT_CHECKS. Thin ages are pooled until they expect five independent deaths."""
     # Rates outside [0, 1] are for the blocking check to report.
-    expected, variance = np.maximum(expected, 0), np.maximum(variance, 0)
-    groups = fit.group_cells(expected)
+    expected, variance = np.maximum(expected, 0), np.maximum(variance, 0) * dispersion
+    groups = fit.group_cells(expected / dispersion)
     actual, wanted, spread = (np.bincount(groups, weights) for weights in (deaths, expected, variance))
     if not spread.all():
         return {

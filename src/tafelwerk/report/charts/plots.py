@@ -16,9 +16,11 @@ from tafelwerk.report.charts import curves as c
 from tafelwerk.report.charts.drawing import Chart, Panel, Plot, Row, Series, draw
 from tafelwerk.report.charts.values import figures_chart
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
+from tafelwerk.toolkit.amounts import has_amounts
 from tafelwerk.toolkit.classes import RATE_KINDS, alone, by_class, class_keys, classes_in
 from tafelwerk.toolkit.classes import label as class_label
 from tafelwerk.toolkit.rates import series_rates
+from tafelwerk.toolkit.weights import Weight, equivalent
 
 Q = "Probability of death q"
 REFERENCES = "Against the reference tables"
@@ -134,23 +136,37 @@ def _crude(subject: _Subject) -> Iterator[Chart]:
     yield Chart("Crude rates", (bounds + shaded).strip(), "Age", [Row(Q, panels, log=True)])
 
 
+def _as_weighed(subject: _Subject, data: Table, title: str) -> Table:
+    """The deaths as the step counted them, so that the points and their chance are those that it fitted."""
+    weight: Weight = "amounts" if subject.table.meta.get("weight") == "amounts" and has_amounts(data) else "lives"
+    dispersion = subject.outcome.findings.get("dispersion") or subject.fact("dispersion", title)
+    dispersion = dispersion.get(weight) if isinstance(dispersion, Mapping) else dispersion
+    dispersion = dispersion if isinstance(dispersion, float) else 1.0
+    return data if (weight, dispersion) == ("lives", 1) else equivalent(data, weight, dispersion)
+
+
 def _graduation(subject: _Subject, experience: Table) -> Iterator[Chart]:
     rates, residuals = {}, {}
     for title, part in c.by_sex(subject.table).items():
         line = c.curve(part.name, part.frame, "age", "q")
         others = [each for table in subject.of_kind("period") for each in c.beside(table, title)][:3]
         series = [line, *(c.within(c.curves(each, "age", "q", most=1)[0], line.x[0], line.x[-1]) for each in others)]
+        if "q_by_amounts" in part.frame.columns:
+            series.append(replace(c.curve("by amounts", part.frame, "age", "q_by_amounts"), lower=None, upper=None))
         parts = c.by_sex(experience)
         data = parts.get(title, experience if title == SEX_NAMES["u"] else None)
         if data is not None and title not in parts:
             frame = data.frame.with_columns(sex=pl.lit("u")).drop("q_lower", strict=False)
             data = replace(data, frame=frame)
+        data = data and _as_weighed(subject, data, title)
         if data is not None and (crude := c.observed(data)) is not None:
             points = c.curve(f"observed ({experience.name})", crude, "age", "q", style="observed")
             series.append(c.within(points, line.x[0], line.x[-1]))
             residuals[title] = Panel(list(c.deviations(data, line)))
         rates[title] = Panel(series, marks=subject.numbers("knots", title))
-    caption = f"Observed rates {_bounds_note(experience)}."
+    caption = (
+        f"Observed rates{' by amounts' * (subject.table.meta.get('weight') == 'amounts')} {_bounds_note(experience)}."
+    )
     caption += " The band is the table's own." * ("q_lower" in subject.table.frame.columns)
     caption += " Dotted verticals are knots." * any(panel.marks for panel in rates.values())
     if any(panel.series for panel in residuals.values()):

@@ -14,12 +14,14 @@ from tafelwerk.results import Result, Verdict
 from tafelwerk.steps.classes import misfit, terms
 from tafelwerk.steps.classes.terms import PER_UNIT, REFERENCE, AgeCurve, Dimension
 from tafelwerk.tables import SEX_NAMES, Table
+from tafelwerk.toolkit.amounts import SOUND_CLAIMS
 from tafelwerk.toolkit.cells import as_experience, central
 from tafelwerk.toolkit.declarations import Input, method, refuse_if
 from tafelwerk.toolkit.parameters import AgeShift, Level, Rates, Where
 from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, shifted
 from tafelwerk.toolkit.references import shifts_a_base_table
 from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, equivalent, weighed
 from tafelwerk.toolkit.years import MIDDLE, middle_year
 
 _FIGURES = ("number", "factor", "factor_lower", "factor_upper", "one_way", "exposure", "deaths", "p_value")
@@ -54,9 +56,11 @@ def _base_rows(fit: Fit, age: Dimension, reference: Table | None, level: float) 
         yield {"term": "age", "level": age.labels, "number": age.numbers, **figures}
 
 
-def _term_rows(fit: Fit, term: Dimension, cells: pl.DataFrame, by_age: Floats, level: float) -> dict[str, Any]:
+def _term_rows(
+    fit: Fit, term: Dimension, deaths: Floats, actual: pl.DataFrame, by_age: Floats, level: float
+) -> dict[str, Any]:
     """`by_age` is what a model of age alone expects, against which a one-way study would hold the deaths."""
-    one_way = maximise([term], cells["deaths"].to_numpy(), by_age)
+    one_way = maximise([term], deaths, by_age)
     linear = term.origin is not None
     rows, codes = (np.ones((1, 1)), 0 * term.codes) if linear else (term.basis, term.codes)
     return {
@@ -65,12 +69,13 @@ def _term_rows(fit: Fit, term: Dimension, cells: pl.DataFrame, by_age: Floats, l
         "number": [term.origin] if linear else term.numbers,
         **_bounded(*fit.effect(term, rows), level),
         "one_way": np.exp(one_way.effect(term, rows)[0]),
-        **{name: np.bincount(codes, cells[name]) for name in ("exposure", "deaths")},
+        **{name: np.bincount(codes, actual[name]) for name in ("exposure", "deaths")},
     }
 
 
 def _model(
     cells: pl.DataFrame,
+    actual: pl.DataFrame,
     risks: Sequence[Dimension],
     curve: AgeCurve | None,
     offset: Floats,
@@ -85,17 +90,17 @@ def _model(
         for term in risks:
             reduced = maximise([each for each in fit.terms if each is not term], deaths, offset)
             statistic, freedom, p_value = likelihood_ratio(fit, reduced)
-            parts.append(_term_rows(fit, term, cells, by_age, level) | {"p_value": p_value})
+            parts.append(_term_rows(fit, term, deaths, actual, by_age, level) | {"p_value": p_value})
             tests.append(
                 {"term": term.name, "chi_square": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
             )
     except TafelwerkError as error:
         raise TafelwerkError(
-            f"{error} There are {deaths.sum():,.0f} deaths. Take a term out of the model, or give a `reference` in "
-            "place of the `age_curve`."
+            f"{error} There are {actual['deaths'].sum():,.0f} deaths. Take a term out of the model, or give a "
+            "`reference` in place of the `age_curve`."
         ) from None
     rows = [row for part in parts for row in pl.DataFrame(part).to_dicts()]
-    findings = {"deaths": deaths.sum(), "age_parameters": 1 + age.basis.shape[1], "tests": tests}
+    findings = {"deaths": actual["deaths"].sum(), "age_parameters": 1 + age.basis.shape[1], "tests": tests}
     return Result(pl.DataFrame(rows, _SCHEMA), findings, misfit.verdicts([age, *risks], deaths, fit.expected))
 
 
@@ -132,7 +137,7 @@ def _joined(models: dict[str, Result], name: str) -> Verdict:
 @method(
     "values",
     per_sex=False,
-    checks=misfit.MODEL_CHECKS,
+    checks=(*misfit.MODEL_CHECKS, SOUND_CLAIMS),
     formula="deaths ~ Poisson(central exposure * base(age) * factor 1 * factor 2 * ...)",
 )
 def risk_factors(
@@ -146,6 +151,8 @@ def risk_factors(
     by_sex: bool = False,
     level: Level = 0.95,
     shift: AgeShift | None = None,
+    weight: Weight = "lives",
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """Factors on the force of mortality from a Poisson model, each with age and all others held equal.
 
@@ -166,6 +173,8 @@ def risk_factors(
         by_sex: Give each sex a model of its own, in place of one for all.
         level: The confidence level of the bounds.
         shift: The age shift for which `reference` is the base table.
+        weight: Measure mortality by `lives` or by `amounts`. The columns of exposure and deaths stay by lives.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     names, base = [*factors, *linear], base or {}
     experience, notes = as_experience(input)
@@ -185,7 +194,9 @@ def risk_factors(
     elif not by_sex and "sex" not in factors and experience.sexes[1:]:
         notes.append("The sexes are taken together, so a class's mix of them counts as its risk. Add sex to `factors`.")
 
-    models, every = {}, central(experience, tuple(names))
+    size = dispersions(experience, dispersion)[weight]
+    models, every = {}, central(equivalent(experience, weight, size, factors), tuple(names))
+    lives, keys = central(experience, tuple(names)), [key for key in every.columns if key in experience.keys]
     for sex in experience.sexes if by_sex or not experience.sexes[1:] else ["u"]:
         with located(f"sex {sex}" * by_sex):
             cells = every.filter(pl.col("sex") == sex) if by_sex else every
@@ -194,9 +205,12 @@ def risk_factors(
             risks = [terms.categorical(cells, name, base.get(name)) for name in factors]
             risks += [terms.straight(cells, name, base.get(name)) for name in linear]
             offset = _offset(cells, reference, experience.meta.get("year"))
-            model = _model(cells, risks, age_curve or (None if reference else "smooth"), offset, reference, level)
+            actual = cells[:, keys].join(lives, keys, nulls_equal=True, maintain_order="left")
+            model = _model(
+                cells, actual, risks, age_curve or (None if reference else "smooth"), offset, reference, level
+            )
             models[sex] = replace(model, columns=pl.DataFrame(model.columns).with_columns(sex=pl.lit(sex)))
-    return Result(
+    result = Result(
         pl.concat(pl.DataFrame(model.columns) for model in models.values()),
         {sex: model.findings for sex, model in models.items()} if by_sex else model.findings,
         {spec.name: _joined(models, spec.name) for spec in misfit.MODEL_CHECKS},
@@ -204,3 +218,4 @@ def risk_factors(
         ("sex", "term", "number", "level"),
         notes,
     )
+    return weighed(result, experience, weight, size if dispersion else None)

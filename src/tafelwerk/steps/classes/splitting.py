@@ -22,13 +22,13 @@ from tafelwerk.toolkit.rows import open_ages, value_column
 CLASSES_IN_ORDER = CheckSpec("classes_in_order", "The first class lies at or below the aggregate, the second above.")
 _RULES = {
     "share": "a share is a fraction from 0 to 1, such as 0.311 for 31.1 %",
-    "ratio": "a ratio lies above 0 and at most at 10, such as 2.3 for 230 %",
+    "ratio": "a ratio lies from 0.01 to 10, such as 2.3 for 230 %",
 }
 _TAKEN = ("", "sex", "age", "year", "birth_year", "policy_year", "q")
 
 
 def _valid(name: str, value: float) -> bool:
-    return 0 <= value <= 1 if name == "share" else 0 < value <= 10
+    return 0 <= value <= 1 if name == "share" else 0.01 <= value <= 10
 
 
 def _rule(name: str) -> AfterValidator:

@@ -26,6 +26,7 @@ from tafelwerk.toolkit.parameters import (
 from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, shifted
 from tafelwerk.toolkit.references import shifts_a_base_table
 from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.weights import Dispersion, dispersions
 
 _FIGURES = ("exposure", "deaths", "expected", "ratio", "ratio_lower", "ratio_upper")
 _AMOUNT_FIGURES = tuple(f"amount_{name}" for name in _FIGURES)
@@ -62,6 +63,7 @@ def actual_expected(
     level: Level = 0.95,
     missing_years: Literal["fail", "nearest"] = "fail",
     shift: AgeShift | None = None,
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """Actual against expected deaths by any dimensions, by lives and by amounts, with confidence bounds.
 
@@ -81,6 +83,8 @@ def actual_expected(
         level: The confidence level of the bounds.
         missing_years: Whether a year that population rates lack is an error, or takes the nearest year's rates.
         shift: The age shift for which `reference` is the base table.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`. It
+            widens the bounds, also those of `selection_factors`.
     """
     by, bands = tuple(dict.fromkeys(by)), bands or {}
     experience = chosen(input, where)
@@ -98,6 +102,7 @@ def actual_expected(
     cells = cells[:, ["sex", *measures]].with_columns((cells[name].alias(key) for key, name in keys.items()), q=q)
 
     amounts = "amount_deaths" in measures
+    sizes = dispersions(experience, dispersion)
     starts = {key: bands[name] for key, name in keys.items() if name in bands}
 
     def compare(groups: Sequence[str], cells: pl.DataFrame = cells) -> pl.DataFrame:
@@ -111,6 +116,7 @@ def actual_expected(
             figures=_FIGURES + _AMOUNT_FIGURES * amounts,
             z=two_sided(level),
             min_deaths=min_deaths,
+            dispersion=sizes,
         )
 
     def shown(row: dict[str, Any]) -> dict[str, Any]:
@@ -132,12 +138,17 @@ def actual_expected(
             f"The experience counts ages by {basis.replace('_', ' ')}, and '{reference.name}' does not say how it "
             "counts them. If by last birthday, it is half a year older and the ratios are about 5 % too low."
         )
+    findings |= {"dispersion": sizes if amounts else sizes["lives"]} if dispersion else {}
+    rows = rows.with_columns(dispersion=sizes["lives"]) if dispersion else rows
     return Result(rows, findings, keys=by, notes=assumptions(reference, experience))
 
 
 @check(per_sex=False, formula="a year fails if its ratio's upper 99.9 % bound < min_share * the ratio of all years")
 def complete_years(
-    input: Experience, reference: Rates, min_share: Annotated[float, Field(gt=0, le=1)] = 0.8
+    input: Experience,
+    reference: Rates,
+    min_share: Annotated[float, Field(gt=0, le=1)] = 0.8,
+    dispersion: Dispersion | None = None,
 ) -> Verdict:
     """No calendar year lacks deaths, as it would if the study ran past the extract or deaths were reported late.
 
@@ -145,8 +156,9 @@ def complete_years(
         input: The experience, by year.
         reference: Any table of a similar shape by age. Its level does not matter.
         min_share: A year fails if its level of mortality is clearly below this share of that of all years.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
-    result = actual_expected(input, reference, by=["year"], min_deaths=0, level=0.999)
+    result = actual_expected(input, reference, by=["year"], min_deaths=0, level=0.999, dispersion=dispersion)
     years = pl.DataFrame(result.columns).sort("year")
     short = years.filter(pl.col("ratio_upper") < min_share * result.findings["total"].get("ratio", 0))
     if short.is_empty():

@@ -7,6 +7,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.amounts import SOUND_CLAIMS
 from tafelwerk.toolkit.declarations import method
 from tafelwerk.toolkit.experience import (
     chosen,
@@ -14,11 +15,13 @@ from tafelwerk.toolkit.experience import (
     summed,
     totals,
     usable_ages,
+    with_amounts,
 )
 from tafelwerk.toolkit.groups import is_grouped, single_ages, summed_groups, takes_groups
 from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Where
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, equivalent, weighed
 from tafelwerk.toolkit.years import MIDDLE, common_middle
 
 
@@ -47,9 +50,14 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
     )
 
 
-@method("crude", formula="q = deaths / initial exposure")
+@method("crude", checks=[SOUND_CLAIMS], formula="q = deaths / initial exposure")
 def crude_rates(
-    input: Experience, ages: Ages | None = None, level: Level = 0.95, min_variance: NonNegative = 9
+    input: Experience,
+    ages: Ages | None = None,
+    level: Level = 0.95,
+    min_variance: NonNegative = 9,
+    weight: Weight = "lives",
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """Observed rates by age with confidence bounds, and the ages that have enough data.
 
@@ -61,17 +69,28 @@ def crude_rates(
         ages: The first and last age. By default, all.
         level: The confidence level of the bounds.
         min_variance: An age is usable if exposure * q * (1 - q) reaches this.
+        weight: With `amounts`, q is the claims over the amounts exposed, and its variance follows from their squares.
+            Graduations and tests of these rates are then by amounts too.
+        dispersion: The variance of the deaths over that of independent ones, which several policies a person raise:
+            a number, or `estimated`. Graduations and tests of these rates take it over.
     """
     table = totals(input, "initial")
     frame = within(table.frame, ages)
     if not frame["exposure"].sum():
         raise TafelwerkError(f"'{input.name}' has no exposure at these ages; it covers {spans(table.ages)}.")
-    rates = crude(frame, level, min_variance)
+    size, plain = dispersions(input, dispersion)[weight], weight == "lives" and not dispersion
+    counted = frame if plain else within(totals(equivalent(input, weight, size), "initial").frame, ages)
+    rates = crude(counted, level, min_variance)
+    capped = spans(rates.filter(pl.col("deaths") > pl.col("exposure"))["age"])
+    if not plain:
+        sums = with_amounts(input) if weight == "amounts" else frame
+        rates = sums.join(rates.drop("exposure", "deaths"), ["sex", "age"], maintain_order="left")
+        rates = rates.with_columns(dispersion=size) if dispersion else rates
     findings: dict[str, object] = {
         "exposure": rates["exposure"].sum(),
         "deaths": rates["deaths"].sum(),
         "usable_ages": usable_ages(Table("crude", rates)),
     }
-    if capped := spans(rates.filter(pl.col("deaths") > pl.col("exposure"))["age"]):
+    if capped:
         findings["capped_ages"] = capped
-    return Result(rates, findings, meta={"exposure": "initial"})
+    return weighed(Result(rates, findings, meta={"exposure": "initial"}), input, weight, size if dispersion else None)

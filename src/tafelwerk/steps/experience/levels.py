@@ -46,7 +46,8 @@ def selection_factors(input: Levels, level: Level = 0.95) -> Result:
         level: The confidence level of the bounds.
     """
     _, series = _labels(input, "policy_year")
-    levels = input.frame.select("policy_year", "deaths", "expected", "ratio").with_columns(series=series)
+    dispersion = pl.col("dispersion") if "dispersion" in {*input.frame.columns} - {*input.keys} else 1.0
+    levels = input.frame.select("policy_year", "deaths", "expected", "ratio", series=series, dispersion=dispersion)
     ultimate = levels["policy_year"].max()
     kept = input.frame[:, input.frame.columns[: input.frame.columns.index("exposure")]]
 

@@ -35,6 +35,7 @@ from tafelwerk.toolkit.references import (
     shifts_a_base_table,
 )
 from tafelwerk.toolkit.rows import within
+from tafelwerk.toolkit.weights import takes_weights
 
 Order = Annotated[int, Field(ge=1, le=3)]
 
@@ -97,6 +98,7 @@ def _findings(fit: Smooth, axes: tuple[str, ...], reference: Table | None) -> di
     return findings
 
 
+@takes_weights()
 @takes_groups
 @shifts_a_base_table
 @method(
@@ -168,6 +170,7 @@ def _surface(data: Cells, fit: Smooth, closed: bool, axis: str, columns: Integer
     return frame.vstack(closing.with_columns(pl.col("age") + 1, q=1.0, q_lower=1.0, q_upper=1.0))
 
 
+@takes_weights("year")
 @method("population", checks=(*FIT_CHECKS, SMOOTHS), formula=_SURFACE)
 def surface_graduation(
     input: Annotated[Table, Input("experience", "population")],
@@ -213,6 +216,7 @@ def surface_graduation(
 SELECTION = CheckSpec("selection", "The ultimate years are observed, and no select rate lies clearly above theirs.")
 
 
+@takes_weights("policy_year")
 @method("select", checks=(*FIT_CHECKS, SMOOTHS, SELECTION), formula=_SURFACE)
 def select_graduation(
     input: Experience,

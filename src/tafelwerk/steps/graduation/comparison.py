@@ -19,6 +19,7 @@ from tafelwerk.toolkit.cells import Cells, against, cells
 from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.fit import ALL_FITTED, fit_each
 from tafelwerk.toolkit.parameters import Ages, NonNegative, Observed, Period, Years
+from tafelwerk.toolkit.weights import takes_weights
 from tafelwerk.toolkit.years import split_years
 
 Candidate = Literal["automatic", "automatic_reference", "brass"] | Law
@@ -62,6 +63,7 @@ def _ranked(rows: list[dict[str, Any]], criterion: str) -> pl.DataFrame:
     return frame.select(pl.int_range(1, pl.len() + 1).alias("rank"), pl.all())
 
 
+@takes_weights()
 @refuse_if(
     lambda candidates, reference: not reference and {"automatic_reference", "brass"} & {*(candidates or ())},
     "the candidate automatic_reference or brass needs a `reference`. Give one.",

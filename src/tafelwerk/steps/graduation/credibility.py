@@ -12,6 +12,7 @@ from tafelwerk.methods import credibility
 from tafelwerk.methods.arrays import Floats, scaled
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.amounts import SOUND_CLAIMS, need_amounts
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method, refuse_if
 from tafelwerk.toolkit.parameters import Ages, AgeShift, Experience, Level, Observed, Rates
 from tafelwerk.toolkit.rates import shifted
@@ -22,6 +23,7 @@ from tafelwerk.toolkit.references import (
     shifts_a_base_table,
     with_rates,
 )
+from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, weighed, weight_of
 from tafelwerk.toolkit.years import MIDDLE, common_year
 
 GROUPS_DIFFER = CheckSpec("groups_differ", "The groups differ by more than chance, so that each has some credibility.")
@@ -46,9 +48,8 @@ def _scaled(reference: Table, factor: float | Floats) -> pl.DataFrame:
 
 def _by_amounts(experience: Table, frame: pl.DataFrame) -> tuple[float, float]:
     """The ratio by amounts, and the share of the deaths that counts once the spread of the amounts is allowed for."""
+    need_amounts(experience)
     needed = ["exposure", "amount_exposure", "amount_squared_exposure"]
-    if needed[-1] not in frame.columns or frame[needed[-1]].has_nulls():
-        raise TafelwerkError(f"'{experience.name}' has no amounts with their squares. Use weight = \"lives\".")
     lives, amounts, squares = frame["q"].to_numpy() @ frame[:, needed].to_numpy()
     if not amounts:
         raise TafelwerkError(f"all amounts of '{experience.name}' are 0. Use weight = \"lives\".")
@@ -57,7 +58,9 @@ def _by_amounts(experience: Table, frame: pl.DataFrame) -> tuple[float, float]:
 
 @shifts_a_base_table
 @method(
-    LIKE_REFERENCE, formula="q = reference * (Z * actual / expected + 1 - Z), with Z = min(1, sqrt(deaths / standard))"
+    LIKE_REFERENCE,
+    checks=[SOUND_CLAIMS],
+    formula="q = reference * (Z * actual / expected + 1 - Z), with Z = min(1, sqrt(deaths / standard))",
 )
 def limited_fluctuation(
     input: Observed,
@@ -65,8 +68,9 @@ def limited_fluctuation(
     fit_ages: Ages | None = None,
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.05,
     level: Level = 0.9,
-    weight: Literal["lives", "amounts"] = "lives",
+    weight: Weight = "lives",
     shift: AgeShift | None = None,
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """Blend the portfolio's level with a reference table's, by the square-root rule of limited fluctuation.
 
@@ -81,11 +85,13 @@ def limited_fluctuation(
         level: It does so with this probability.
         weight: Measure the level by `lives` or by `amounts`.
         shift: The age shift for which `reference` is the base table. The result is then a generation table.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
-    reference = shifted(reference, shift)
-    frame = with_expected(input, reference, fit_ages)
+    reference, weight = shifted(reference, shift), weight_of(input, None if weight == "lives" else weight)
+    frame, size = with_expected(input, reference, fit_ages), dispersions(input, dispersion)[weight]
     deaths, expected = frame[:, ["deaths", "expected"]].to_numpy().sum(axis=0)
     ratio, share = _by_amounts(input, frame) if weight == "amounts" else (deaths / expected, 1.0)
+    share /= size
     z = float(credibility.limited_fluctuation(deaths * share, tolerance, level))
     factor = z * ratio + 1 - z
     findings = {
@@ -96,6 +102,7 @@ def limited_fluctuation(
         "factor": factor,
     }
     result = like(reference, input, Result(_scaled(reference, factor), findings))
+    result = weighed(result, input, weight, size if dispersion else None)
     # A blend of two years' levels belongs to neither.
     if (
         "year" in reference.meta
@@ -118,7 +125,7 @@ def limited_fluctuation(
 )
 @method(
     LIKE_REFERENCE,
-    checks=[GROUPS_DIFFER],
+    checks=[GROUPS_DIFFER, SOUND_CLAIMS],
     formula="q = reference * (Z * actual / expected + (1 - Z) * collective), "
     "with Z = expected / (expected + within variance / between variance)",
 )
@@ -130,6 +137,8 @@ def buhlmann_straub(
     fit_ages: Ages | None = None,
     variance: Literal["poisson", "years"] = "poisson",
     shift: AgeShift | None = None,
+    weight: Weight = "lives",
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """The table of each group, such as a product or a company, by Bühlmann-Straub credibility among all groups.
 
@@ -143,15 +152,29 @@ def buhlmann_straub(
         fit_ages: Use only the experience at these ages.
         variance: The variance within a group: that of `poisson` deaths, or as seen between the `years`.
         shift: The age shift for which `reference` is the base table. The result is then a generation table.
+        weight: Measure each level by `lives` or by `amounts`, where the spread of the amounts lowers its credibility.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
-    reference = shifted(reference, shift)
+    reference, size = shifted(reference, shift), dispersions(input, dispersion)[weight]
     frame = with_expected(input, reference, fit_ages, (over, "year") if variance == "years" else (over,))
     labels, rows = np.unique(frame[over].cast(pl.String).fill_null("").to_numpy().astype(str), return_inverse=True)
     columns = frame["year"].rank("dense").to_numpy().astype(int) - 1 if variance == "years" else np.zeros_like(rows)
-    deaths, expected = sums = np.zeros((2, labels.size, columns.max() + 1))
-    for total, name in zip(sums, ("deaths", "expected"), strict=True):
-        np.add.at(total, (rows, columns), frame[name].to_numpy())
-    fit = credibility.buhlmann_straub(*(sums if variance == "years" else (deaths[:, 0], expected[:, 0])))
+
+    def total(figures: pl.Series) -> Floats:
+        sums = np.zeros((labels.size, columns.max() + 1))
+        np.add.at(sums, (rows, columns), figures.to_numpy())
+        return sums
+
+    deaths = total(frame["deaths"])
+    actual, expected, claim = deaths, total(frame["expected"]), np.full((labels.size, 1), size)
+    if weight == "amounts":
+        _by_amounts(input, frame)
+        actual, expected = total(frame["amount_deaths"]), total(frame["amount_exposure"] * frame["q"])
+        if not (stakes := expected.sum(axis=1, keepdims=True)).all():
+            raise TafelwerkError(f"all amounts with {over} = '{labels[stakes.argmin()]}' are 0. Leave that group out.")
+        claim *= total(frame["amount_squared_exposure"] * frame["q"]).sum(axis=1, keepdims=True) / stakes
+    counts = (actual / claim, expected / claim)
+    fit = credibility.buhlmann_straub(*(each if variance == "years" else each[:, 0] for each in counts))
     factors = dict(zip(labels.tolist(), fit.factor, strict=True))
     findings: dict[str, Any] = {
         "collective": fit.collective,
@@ -183,4 +206,5 @@ def buhlmann_straub(
     )
     verdict = Verdict(fit.between_variance > 0, message)
     keys = (over,) if group is None and over != "age" else ()
-    return like(reference, input, Result(rates, findings, {GROUPS_DIFFER.name: verdict}, {"per": keys}, keys))
+    result = like(reference, input, Result(rates, findings, {GROUPS_DIFFER.name: verdict}, {"per": keys}, keys))
+    return weighed(result, input, weight, size if dispersion else None)

@@ -25,6 +25,7 @@ from tafelwerk.toolkit.references import (
     shifts_a_base_table,
 )
 from tafelwerk.toolkit.rows import within
+from tafelwerk.toolkit.weights import takes_weights
 
 
 def _exact_ages(ages: Integers, experience: Table) -> Floats:
@@ -45,6 +46,7 @@ def _parameters(fit: LawFit) -> dict[str, Any]:
     return {**fit.parameters, "standard_errors": fit.parameter_errors}
 
 
+@takes_weights()
 @method(
     "period",
     checks=FIT_CHECKS,
@@ -101,6 +103,7 @@ def _brass_by_cell(
     return like(reference, experience, Result(pl.concat([fitted, closing]), findings, verdicts))
 
 
+@takes_weights()
 @shifts_a_base_table
 @method(LIKE_REFERENCE, checks=FIT_CHECKS, formula="Y(x) = alpha + beta * (Y(x) of the reference)")
 def brass(
@@ -133,6 +136,7 @@ def brass(
     return period_result(data, fit, ages, level, _parameters(fit), closed)
 
 
+@takes_weights()
 @method(
     "period",
     checks=FIT_CHECKS,

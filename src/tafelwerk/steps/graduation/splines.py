@@ -18,6 +18,7 @@ from tafelwerk.toolkit.experience import totals, with_cause
 from tafelwerk.toolkit.fit import FIT_CHECKS, SIGNIFICANCE, fit_verdicts
 from tafelwerk.toolkit.parameters import Ages, Experience, Observed, span
 from tafelwerk.toolkit.portfolios import counts_at
+from tafelwerk.toolkit.weights import takes_weights
 
 #: The inner knots, how many to search for, or "auto" to have their number chosen too.
 Knots = list[float] | Annotated[int, Field(ge=0, le=40)] | Literal["auto"]
@@ -62,6 +63,7 @@ def _tested(x: Integers, deaths: Floats, exposure: Floats, q: Floats, parameters
     return Result({"age": x, "q": q}, {**findings, **measures}, verdicts)
 
 
+@takes_weights()
 @method("period", checks=_CHECKS, formula="minimise sum w (raw - q)^2, reweighted with w = exposure / (q (1 - q))")
 def regression_spline(
     input: Observed,
@@ -89,6 +91,7 @@ def regression_spline(
     return _tested(x, deaths, exposure, spline.q, spline.parameters + searched, knots=inner)
 
 
+@takes_weights()
 @method(
     "period",
     checks=_CHECKS,

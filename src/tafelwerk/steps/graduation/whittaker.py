@@ -30,10 +30,12 @@ from tafelwerk.toolkit.portfolios import counts_at, lives_at
 from tafelwerk.toolkit.rates import shifted
 from tafelwerk.toolkit.references import carried_over, met_by, shifts_a_base_table
 from tafelwerk.toolkit.rows import open_ages, within
+from tafelwerk.toolkit.weights import takes_weights
 
 OWN_SHAPE = CheckSpec("own_shape", "Enough ages have enough deaths for the table to take its shape from them.")
 
 
+@takes_weights()
 @method(
     SAME,
     along_age=True,
@@ -92,6 +94,7 @@ def whittaker_henderson(
     return Result({"age": np.append(x, kept), name: np.append(q, input.at(kept, name))}, findings, verdicts)
 
 
+@takes_weights()
 @shifts_a_base_table
 @method(
     LIKE_REFERENCE,

@@ -1,159 +1,50 @@
 """Whether a first-order table is prudent enough for the user's own portfolio, and the margin that would be."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from datetime import date
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.adequacy import Claims, Cover, amount_classes, claims
-from tafelwerk.methods.annuities import life_annuity
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.adequacy import Claims, Cover
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.results import CheckSpec, Result, Verdict
+from tafelwerk.steps.margins.holdings import Holding, Mortality, Portfolio, distributions, holding_of, mortality_of
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.cohorts import Basis
-from tafelwerk.toolkit.declarations import Input, method, refuse_if
-from tafelwerk.toolkit.experience import summed, totals
+from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import Ages, AgeShift, Interest, Level, Observed, Positive, Rates, Size, Year
-from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, position, series, shifted
-from tafelwerk.toolkit.rows import within
-from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.years import year_of
-
-Portfolio = Annotated[Table, Input("portfolio", "experience")]
-Weight = Literal["lives", "amounts"]
+from tafelwerk.toolkit.rates import shifted
+from tafelwerk.toolkit.weights import Dispersion, Weight
 
 ADEQUATE = CheckSpec("adequate", "The first-order table reaches the wanted level, by lives and by amounts.")
 
 
-@dataclass(frozen=True)
-class _Holding:
-    """A portfolio's rows: what chooses their rates, lives and, if known, the sums `amount` and `amount_squared`."""
-
-    frame: pl.DataFrame
-    #: The calendar year of rows that have none of their own.
-    year: float | None
-    findings: dict[str, Any]
-    notes: Sequence[str]
-
-    def rates(self, table: Table) -> Floats:
-        return look_up(table, self.frame, self.year)
-
-    def annuities(self, table: Table, interest: float | None) -> Floats | None:
-        """For each row, the value of an annuity to one who survives the year."""
-        if interest is None:
-            return None
-        values, along = np.zeros(self.frame.height), position(table, self.frame, self.year)
-        for rows, part in series(table, self.frame):
-            if part.frame["q"].max() != 1:
-                raise TafelwerkError(f"annuity values need '{table.name}' to end with q = 1. Use `close`.")
-            # A list of single policies has few distinct ages.
-            lives, each = np.unique([along[rows], self.frame["age"].filter(rows)], axis=1, return_inverse=True)
-            q = Basis(part).rates(lives[0], lives[1].astype(int))
-            values[rows] = (life_annuity(q[:, 1:], interest) * (q[:, 0] < 1))[each]
-        return values
+def _assessed(
+    holding: Holding,
+    portfolio: Table,
+    best: Table,
+    worth: Floats | None,
+    levels: dict[Weight, Mortality],
+    weight: Weight | None,
+) -> list[tuple[Weight, Floats, Claims]]:
+    found = list(distributions(holding, holding.rates(best), worth, levels))
+    if weight == "amounts" and len(found) < 2:
+        raise TafelwerkError(f"'{portfolio.name}' has no amounts with their squares. Use weight = \"lives\".")
+    return found
 
 
-def _share_observed(experience: Table, year: int) -> float:
-    """The share of a calendar year that lies within the study period."""
-    if not {"start", "end"} <= experience.meta.keys():
-        return 1.0
-    start, end = (date.fromisoformat(experience.meta[key]) for key in ("start", "end"))
-    return ((min(end, date(year, 12, 31)) - max(start, date(year, 1, 1))).days + 1) / 365.25
+def _spread(levels: dict[Weight, Mortality], dispersion: Dispersion | None) -> dict[str, Any]:
+    return {"dispersion": {weight: level.dispersion for weight, level in levels.items()}} if dispersion else {}
 
 
-def _from_experience(
-    experience: Table, by: Sequence[str], year: int | None, lives: float | None
-) -> tuple[pl.DataFrame, int | None]:
-    """The mean number of lives in force, and the year that they were taken from."""
-    if "year" in experience.keys and (year or not lives):
-        year = year or experience.frame["year"].to_numpy().max().item()
-        if year % 1:
-            raise TafelwerkError(
-                f"the year {year:g} of '{experience.name}' stands for several, so it does not say how many lives there "
-                "are at one time. Give `lives`."
-            )
-        experience = year_of(experience, year)
-        length = _share_observed(experience, int(year))
-    elif not year and lives:
-        length = 1.0
-    else:
-        # Experience that was summed over chosen years no longer says how many, whatever its study period.
-        raise TafelwerkError(
-            f"'{experience.name}' is not by year, so it does not say how many lives there are at one time. "
-            "Give `lives` and no `year`, or keep the dimension year."
-        )
-    sums = summed(experience, by).frame
-    frame = sums[:, ["sex", "age", *by]].with_columns(
-        lives=totals(experience, "initial", by).frame["exposure"] / length
-    )
-    for stem in ("initial_exposure", "exposure"):
-        if {stem, f"amount_{stem}", f"amount_squared_{stem}"} <= set(sums.columns):
-            scale = (frame["lives"] / sums[stem]).fill_nan(0)
-            return frame.with_columns(**{n: sums[f"{n}_{stem}"] * scale for n in ("amount", "amount_squared")}), year
-    return frame, year
-
-
-def _holding(
-    portfolio: Table, tables: Sequence[Table], ages: Ages | None, year: int | None, lives: float | None
-) -> _Holding:
-    portfolio = counted_once(portfolio)
-    if year and portfolio.kind == "portfolio":
-        if all(table.kind != "generation" for table in tables):
-            raise TafelwerkError(f"`year` chooses from experience, but '{portfolio.name}' is a portfolio. Remove it.")
-        portfolio = replace(portfolio, meta={**portfolio.meta, "year": year})
-    by = list(dict.fromkeys(key for table in tables for key in dimensions(table, portfolio)))
-    if portfolio.kind == "experience":
-        frame, year = _from_experience(portfolio, by, year, lives)
-    else:
-        frame = portfolio.frame
-        if "amount" in frame.columns and "amount_squared" not in frame.columns:
-            if (frame["lives"] > 1).any():
-                raise TafelwerkError(
-                    f"'{portfolio.name}' sums the amounts of several lives, which hides the large ones. Add the "
-                    "column amount_squared with the sum of their squares, or give a row for each life."
-                )
-            frame = frame.with_columns(amount_squared=pl.col("amount").cast(pl.Float64) ** 2 / pl.col("lives"))
-    counts = [name for name in ("lives", "amount", "amount_squared") if name in frame.columns]
-    frame = within(frame, ages).filter(pl.col("lives") > 0)[:, ["sex", "age", *by, *counts]]
-    frame = frame.with_columns(pl.col(counts).cast(pl.Float64))
-    if frame[:, counts].null_count().sum_horizontal().item():
-        raise TafelwerkError(f"'{portfolio.name}' has blank amounts. Fill them in, or remove the column.")
-    if frame.is_empty():
-        raise TafelwerkError(f"'{portfolio.name}' has no lives at these ages; it covers {spans(portfolio.ages)}.")
-    if lives:
-        frame = frame.with_columns(pl.col(counts) * (lives / frame["lives"].to_numpy().sum()))
-    findings = {**({"year": year} if year else {}), "lives": frame["lives"].to_numpy().sum()}
-    notes = [note for table in tables for note in assumptions(table, portfolio) if not year]
-    return _Holding(frame, portfolio.meta.get("year"), findings, notes)
-
-
-def _distributions(
-    holding: _Holding, second_order: Table, worth: Floats | None, estimated_from: Table | float | None
-) -> Iterator[tuple[Weight, Floats, Claims]]:
-    """By lives and by amounts: what each row stands to claim, and the distribution of all claims."""
-    deaths = estimated_from
-    if isinstance(deaths, Table):
-        deaths = float(counted_once(deaths).frame["deaths"].sum())
-    if deaths == 0:
-        raise TafelwerkError("`estimated_from` has no deaths, so the best estimate cannot rest on it.")
-    uncertainty = deaths**-0.5 if deaths else 0.0
-    frame, q = holding.frame, holding.rates(second_order)
-    lives = frame["lives"].to_numpy()
-    yield "lives", lives, claims(lives, q, uncertainty=uncertainty)
-    if "amount" not in frame.columns and worth is None:
-        return
-    total, squares = (frame.get_column(n, default=frame["lives"]).to_numpy() for n in ("amount", "amount_squared"))
-    # A row whose amounts are all alike needs no classes, which keeps a list of single policies small.
-    mixed = ~np.isclose(total**2, lives * squares, rtol=1e-9, atol=0)
-    counts, sizes = amount_classes(lives[mixed], total[mixed], squares[mixed])
-    rows = np.append(np.flatnonzero(~mixed), np.flatnonzero(mixed).repeat(counts.shape[1]))
-    counts, sizes = np.append(lives[~mixed], counts), np.append((total / lives)[~mixed], sizes)
-    worth = np.ones(lives.size) if worth is None else worth
-    yield "amounts", total * worth, claims(counts, q[rows], sizes * worth[rows], uncertainty=uncertainty)
+def _unmeasured(holding: Holding, notes: Sequence[str], best: Table) -> list[str]:
+    if "amount" not in holding.frame.columns or any("by amounts" in note for note in notes):
+        return []
+    return [
+        f"No claims by amounts could be held against '{best.name}', so it is taken to be right by amounts too. "
+        "Name experience with amounts as `estimated_from` to measure that."
+    ]
 
 
 _annuities_survive = refuse_if(
@@ -186,12 +77,17 @@ def adequacy(
     estimated_from: Observed | Positive | None = None,
     interest: Interest | None = None,
     shift: AgeShift | None = None,
+    weight: Weight | None = None,
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """The confidence level that a first-order table really gives in a portfolio, and the margin for a wanted level.
 
     The level is the probability that the table suffices for one year, all sexes together. It comes from the
     distribution of the claims itself, not from a normal approximation. Lives die independently: a change of trend
-    or a catastrophe is not covered. The row by amounts appears where the portfolio has them.
+    or a catastrophe is not covered.
+
+    The row by amounts appears where the portfolio has them. Its mean is the best estimate at the level that the
+    claims of `estimated_from` show, or else those of `portfolio`, and the error of that level is allowed for.
 
     Args:
         input: The first-order table.
@@ -210,37 +106,48 @@ def adequacy(
             first-order value at this rate. Without it, the amounts are what a death releases.
         shift: The age shift for which `input` is the base table, and `second_order` too if that is a period table.
             For two tables with different shifts, use `shifted_table`.
+        weight: Assess only by `lives` or only by `amounts`.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     input, second_order = (shifted(each, shift) if each.kind == "period" else each for each in (input, second_order))
-    holding = _holding(portfolio, [input, second_order], ages, year, lives)
+    holding = holding_of(portfolio, [input, second_order], ages, year, lives)
     first, sign = holding.rates(input), 1 if cover == "death" else -1
-    worth = holding.annuities(input, interest)
+    levels, notes = mortality_of(second_order, portfolio, ages, estimated_from, dispersion)
+    found = _assessed(holding, portfolio, second_order, holding.annuities(input, interest), levels, weight)
     rows: list[dict[str, Any]] = [
         {
-            "weight": weight,
+            "weight": by,
             "expected": distribution.mean,
             "allowed": stakes @ first,
             "margin": sign * (stakes @ first / distribution.mean - 1),
             "level": distribution.level(float(stakes @ first), cover),
             "required_margin": distribution.margin(level, cover),
         }
-        for weight, stakes, distribution in _distributions(holding, second_order, worth, estimated_from)
+        for by, stakes, distribution in found
+        if weight in (None, by)
     ]
     message = " ".join(
-        f"By {row['weight']}, the margin of {row['margin']:.1%} suffices with a probability of "
+        f"By {row['weight']}, "
+        + (
+            f"the margin of {row['margin']:.1%}"
+            if row["margin"] >= 0
+            else f"the table falls {-row['margin']:.1%} short of the mean, and"
+        )
+        + " suffices with a probability of "
         f"{'over 99.9%' if row['level'] > 0.999 else format(row['level'], '.1%')}; "
         f"{100 * level:g}% takes {row['required_margin']:.1%}."
         for row in rows
     )
+    message = " ".join([message, *notes])
     short = [row for row in rows if row["level"] < level - 1e-9]
     findings = {name: {row["weight"]: row[name] for row in rows} for name in ("level", "required_margin")}
     verdict = Verdict(not short, message, short)
     return Result(
         pl.DataFrame(rows),
-        {**holding.findings, **findings},
+        {**holding.findings, **findings, **_spread(levels, dispersion)},
         {ADEQUATE.name: verdict},
         keys=("weight",),
-        notes=holding.notes,
+        notes=[*holding.notes, *notes, *_unmeasured(holding, notes, second_order)],
     )
 
 
@@ -259,6 +166,7 @@ def adequate_margin(
     estimated_from: Observed | Positive | None = None,
     interest: Interest | None = None,
     shift: AgeShift | None = None,
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """The margin that reaches a level in the user's own portfolio, for `add_margins`. See `adequacy`.
 
@@ -275,13 +183,17 @@ def adequate_margin(
         estimated_from: The experience that the best estimate rests on, or its number of deaths.
         interest: For survival cover: the amounts are yearly annuities in payment, valued on `input` at this rate.
         shift: The age shift for which `input` is the base table.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     given, input = input, shifted(input, shift)
-    holding = _holding(portfolio, [input], ages, year, lives)
-    found = _distributions(holding, input, holding.annuities(input, interest), estimated_from)
-    margins = {by: distribution.margin(level, cover) for by, _, distribution in found}
-    if weight and weight not in margins:
-        raise TafelwerkError(f"'{portfolio.name}' has no amounts with their squares. Use weight = \"lives\".")
+    holding = holding_of(portfolio, [input], ages, year, lives)
+    levels, notes = mortality_of(input, portfolio, ages, estimated_from, dispersion)
+    worth, q, sign = holding.annuities(input, interest), holding.rates(input), 1 if cover == "death" else -1
+    margins: dict[Weight, float] = {}
+    for by, stakes, distribution in _assessed(holding, portfolio, input, worth, levels, weight):
+        # The margin goes on the best estimate, so it must also make up the gap to this weight's own mean.
+        own, gap = distribution.margin(level, cover), distribution.mean / float(stakes @ q)
+        margins[by] = own if np.isclose(gap, 1, rtol=1e-12, atol=0) else max(sign * (gap * (1 + sign * own) - 1), 0.0)
     margin = margins[weight] if weight else max(margins.values())
     if cover == "survival" and margin >= 1:
         raise TafelwerkError(
@@ -290,4 +202,5 @@ def adequate_margin(
         )
     findings = {**holding.findings, "margin": margin, **{f"margin_by_{by}": size for by, size in margins.items()}}
     rows = given.frame.select("sex", "age").unique(maintain_order=True)
-    return Result(rows.with_columns(margin=margin), findings, notes=holding.notes)
+    notes = [*holding.notes, *notes, *_unmeasured(holding, notes, input)]
+    return Result(rows.with_columns(margin=margin), findings | _spread(levels, dispersion), notes=notes)

@@ -12,6 +12,7 @@ from tafelwerk.methods import margins
 from tafelwerk.methods.adequacy import Cover
 from tafelwerk.methods.arrays import Floats, round_half_away, scaled
 from tafelwerk.results import CheckSpec, Result, Verdict
+from tafelwerk.steps.margins.holdings import variance_factor
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import SAME, method, refuse_if
 from tafelwerk.toolkit.experience import totals
@@ -33,6 +34,7 @@ from tafelwerk.toolkit.prudence import PRUDENT, prudence
 from tafelwerk.toolkit.rates import dimensions, look_up
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once, of_sex
+from tafelwerk.toolkit.weights import Dispersion, Weight
 
 
 def _fraction(margin: float) -> float:
@@ -81,6 +83,8 @@ def fluctuation_margin(
     level: Level = 0.95,
     by_sex: bool = False,
     share: Annotated[float, Field(gt=0, le=1)] | None = None,
+    weight: Weight = "lives",
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """The margin that covers a year's random fluctuation in a model portfolio's deaths.
 
@@ -94,6 +98,9 @@ def fluctuation_margin(
         by_sex: Give each sex a margin for its own lives, in place of one margin for all.
         share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05. Of
             experience, it is a share of the exposure of all its years together.
+        weight: With `amounts`, the claims fluctuate as the portfolio's squared amounts say. The table should then be
+            by amounts too.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     whole, input = input, _as_met(input, portfolio, ages)
     counts = {sex: each * (share or 1) for sex, each in model_portfolio(input, portfolio, ages, lives).items()}
@@ -102,6 +109,7 @@ def fluctuation_margin(
         size = margins.fluctuation_margin(
             np.concatenate([counts[s] for s in sexes]), _stacked(input, ages, sexes), level
         )
+        size *= variance_factor(input, portfolio, ages, sexes, weight, dispersion) ** 0.5
         margin.update(dict.fromkeys(sexes, size))
     frame = whole.frame.select("sex", "age").unique(maintain_order=True)
     return Result(
@@ -121,6 +129,8 @@ def safety_level(
     portfolio: Lives,
     age_ranges: Annotated[list[Ages], Field(min_length=1)],
     lives: Size,
+    weight: Weight = "lives",
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """The probability that a margin covers a year's deaths in other portfolios.
 
@@ -130,10 +140,14 @@ def safety_level(
         portfolio: Gives each portfolio its shape by sex and age.
         age_ranges: A list of [first age, last age], one for each portfolio.
         lives: The size of each portfolio, all sexes together.
+        weight: With `amounts`, the claims fluctuate as the portfolio's squared amounts say. The table should then be
+            by amounts too.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     levels = [
         margins.safety_level(
-            np.concatenate(list(model_portfolio(input, portfolio, ages, lives).values())),
+            np.concatenate(list(model_portfolio(input, portfolio, ages, lives).values()))
+            / variance_factor(input, portfolio, ages, input.sexes, weight, dispersion),
             _stacked(input, ages, input.sexes),
             _stacked(margin, ages, input.sexes, "margin"),
         )
@@ -210,6 +224,8 @@ def margin_by_age(
     level: Level = 0.99,
     min_deaths: NonNegative = 5,
     age_level: Level = 0.5,
+    weight: Weight = "lives",
+    dispersion: Dispersion | None = None,
 ) -> Result:
     """Fluctuation margins that give every age the same safety, with thin ages joined into minimal groups.
 
@@ -225,11 +241,14 @@ def margin_by_age(
         level: The probability that the margins together cover a year's deaths.
         min_deaths: Ages are joined until they expect this many deaths. With 0, each age stands alone.
         age_level: The least probability that the margin suffices at a single age.
+        weight: With `amounts`, the claims fluctuate as the portfolio's squared amounts say. The table should then be
+            by amounts too.
+        dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     x, size = span(ages), lives_at(portfolio, portfolio.ages).sum()
     if not size:
         raise TafelwerkError(f"'{portfolio.name}' has no lives. Choose another portfolio.")
-    scale = (lives or size) / size
+    scale = (lives or size) / size / variance_factor(input, portfolio, ages, input.sexes, weight, dispersion)
     counts, q = scale * lives_at(portfolio, x), input.at(x)
     grouped = margins.grouped_margin(counts, q, level, min_deaths=min_deaths, age_level=age_level)
     margin = np.interp(input.ages, x, grouped.margin)

@@ -1,0 +1,74 @@
+"""Margins and adequacy where mortality by amounts is not that by lives, or a person has several policies."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+import scipy
+from insured import AGES, Insured, gompertz, rates
+
+from tafelwerk import Table, TafelwerkError
+from tafelwerk.steps.margins.adequacy import adequacy, adequate_margin
+from tafelwerk.steps.margins.bounds import margin_from_bounds
+
+
+@pytest.mark.parametrize(("cover", "factor", "first"), [("death", 1.45, 1.34), ("survival", 0.85, 0.92)])
+def test_adequacy_fails_where_the_claims_by_amounts_outrun_the_table(cover, factor, first):
+    insured = Insured(60_000, factor, ages=(50, 75))
+    experience = insured.experience()
+    result = adequacy(rates(first), rates(), experience, cover)
+    lives, amounts = result.columns.to_dicts()
+    assert lives["level"] > 0.97 and amounts["level"] < 0.2 and amounts["margin"] < 0
+    assert amounts["expected"] == pytest.approx(insured.held[1] @ insured.q, rel=0.05)
+    assert not result.checks["adequate"].passed and "short of the mean" in result.checks["adequate"].message
+    assert adequacy(rates(first), rates(), experience, cover, weight="lives").checks["adequate"].passed
+
+
+def test_a_table_by_amounts_is_held_against_the_deaths_by_lives():
+    insured = Insured(60_000, 0.7, ages=(50, 75))
+    best = replace(rates(insured.by_amounts), meta={"weight": "amounts"})
+    levels = adequacy(rates(1.2 * insured.by_amounts), best, insured.experience(), "death").findings["level"]
+    assert levels["lives"] < 0.01 and levels["amounts"] > 0.95
+
+
+@pytest.mark.parametrize(("cover", "factor"), [("death", 1.3), ("survival", 0.85)])
+def test_a_stated_95_per_cent_holds_with_an_effect_of_amount_and_several_policies(cover, factor):
+    sign, held = 1 if cover == "death" else -1, []
+    for seed in range(30):
+        insured = Insured(3000, factor, 1.5, seed, ages=(60, 80))
+        experience = insured.experience()
+        deaths, exposure = (experience.frame[name].to_numpy() for name in ("deaths", "exposure"))
+        level = deaths.sum() / (exposure @ gompertz(experience.frame["age"].to_numpy()))
+        found = adequate_margin(rates(level), experience, cover, estimated_from=experience, dispersion="estimated")
+        margins = np.array([found.findings[f"margin_by_{weight}"] for weight in ("lives", "amounts")])
+        allowed = (1 + sign * margins) * level * (insured.held[:2] @ gompertz(insured.age))
+        held.append((sign * (insured.claims(300) - allowed[:, None]) <= 0).mean(axis=1))
+    assert np.mean(held, axis=0) == pytest.approx([0.95, 0.95], abs=0.02)
+
+
+def test_a_portfolio_without_claims_says_what_it_assumes():
+    portfolio = Table("portfolio", pl.DataFrame({"sex": "u", "age": AGES, "lives": 1, "amount": 5.0}))
+    assert "taken to be right by amounts too" in adequacy(rates(2), rates(), portfolio, "death").notes[0]
+
+
+@pytest.mark.parametrize(("cover", "sign"), [("death", 1), ("survival", -1)])
+def test_the_margin_from_bounds_joins_error_and_fluctuation_of_the_more_prudent_weight(cover, sign):
+    q, by_amounts, error = np.array([0.01, 0.01]), np.array([0.012, 0.008]), np.array([0.1, 0.3])
+    columns = {"sex": "u", "age": [60, 61]}
+    for name, best in (("q", q), ("q_by_amounts", by_amounts)):
+        columns |= {name: best, f"{name}_lower": best * np.exp(-error), f"{name}_upper": best * np.exp(error)}
+    portfolio = Table(
+        "portfolio", pl.DataFrame({"sex": "u", "age": [60], "lives": 20_000, "amount": 2e4, "amount_squared": 2e4})
+    )
+    result = margin_from_bounds(Table("period", pl.DataFrame(columns)), portfolio, cover, dispersion=2)
+
+    def needed(best):
+        deaths = scipy.stats.binom(10_000, best[0])
+        fluctuation = np.log(deaths.ppf(0.5 + 0.45 * sign) / deaths.mean())
+        return sign * (best * np.exp(sign * np.hypot(error, fluctuation)) / q - 1)
+
+    assert result.columns["margin"].to_list() == pytest.approx(np.maximum(needed(q), needed(by_amounts)))
+    assert result.findings["mean_margin"] == result.columns["margin"][0]
+    with pytest.raises(TafelwerkError, match="has no bounds"):
+        margin_from_bounds(rates(), portfolio, cover)
