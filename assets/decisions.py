@@ -75,6 +75,8 @@ def _try(context: dg.OpExecutionContext, project: Project, study: str, config: S
         project, study, trying.parse_changes(config["set"]), against=against, log=context.log.info
     )
     context.log.info(f"A try against {since(trial.against)}. It changes no recipe and makes no release.")
+    for file in trial.changes["inputs"]:
+        context.log.info(f"The effects include that {file['name']} was {file['change']}.")
     effects = [
         {key: each[key] for key in ("table", "sex", "figure")}
         | {"before": f"{each['before']:.6g}", "after": f"{each['after']:.6g}", "change": f"{each['change']:+.2%}"}
@@ -89,6 +91,8 @@ def _try(context: dg.OpExecutionContext, project: Project, study: str, config: S
         context.log.info(f"The check {flip.table}.{flip.name} goes from {before} to {after}: {flip.message}")
     if not trial.flips:
         context.log.info("No check flips.")
+    if unexplained := [check.key for check in trial.checks if check.result == "failed"]:
+        context.log.info(f"As a release, it would have open warnings: {', '.join(unexplained)}.")
     found = {"effects": effects, "flipped checks": [asdict(flip) for flip in trial.flips]}
     return {"against": since(trial.against), **{name: metadata.rows(rows) for name, rows in found.items() if rows}}
 
