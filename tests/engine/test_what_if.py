@@ -281,3 +281,14 @@ def test_new_years_are_held_against_the_approved_table(tmp_path, published, monk
     # With none of the years that it has seen, only a table without margins can be judged.
     (tmp_path / "data/cells/old.csv").unlink()
     assert new_experience(tmp_path) is None if only_loaded else not new_experience(tmp_path).passed
+
+
+def test_deaths_that_come_several_at_a_time_prove_less_of_a_new_year(tmp_path):
+    write_study(tmp_path, YEARLY)
+    thirtyfold = pl.col("exposure", "deaths") * 30
+    deliver(tmp_path, "old.csv", pl.concat([year(2021), year(2022)]).with_columns(thirtyfold).write_csv())
+    release = refresh(tmp_path)[0]
+    approve(Project(tmp_path), "study", by=BY, reasons={c.key: "Chance" for c in release.checks if not c.passed})
+    # Taken as independent, thirty times as many deaths would make this move clear.
+    deliver(tmp_path, "new.csv", year(2023, 1.07).with_columns(thirtyfold).write_csv())
+    assert new_experience(tmp_path).passed

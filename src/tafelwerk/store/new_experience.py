@@ -19,6 +19,7 @@ from tafelwerk.toolkit.experience import chosen, totals
 from tafelwerk.toolkit.fit import SIGNIFICANCE
 from tafelwerk.toolkit.groups import single_ages
 from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.weights import dispersions
 
 NEW_EXPERIENCE = CheckSpec("new_experience", "The deaths of years that the approved table has not seen agree with it.")
 _MOST_SENTENCES = 4
@@ -69,7 +70,8 @@ def _cells(table: Table, chain: list[Record], table_of: Callable[[str], Table]) 
                 with suppress(TafelwerkError):
                     [(_, part)] = rates.series(table, frame.filter(rows))
                     q[rows] = rates.find(part, frame["age"].to_numpy()[rows], along[rows])
-            return frame.with_columns(expected=frame["exposure"] * q).filter((q > 0) & (q < 1))
+            dispersion = dispersions(lives, "estimated")["lives"]
+            return frame.with_columns(expected=frame["exposure"] * q, dispersion=dispersion).filter((q > 0) & (q < 1))
     return None
 
 
@@ -95,6 +97,7 @@ def _tests(table: Table, cells: pl.DataFrame, seen: list[int], loaded: bool, lim
         sums = [float(each[column].to_numpy().sum()) for each in (new, old) for column in ("deaths", "expected")]
         # Without years that it has seen, a table's margins would pass for a change in mortality.
         if sums[1] and (sums[2] or not loaded):
+            deaths, expected, old_deaths, old_expected = np.array(sums) / part["dispersion"][0]
             classes = label({key: value for key, value in group.items() if key != "sex"})
             yield {
                 "table": table.name,
@@ -104,7 +107,7 @@ def _tests(table: Table, cells: pl.DataFrame, seen: list[int], loaded: bool, lim
                 "expected": sums[1],
                 "ratio": sums[0] / sums[1],
                 "earlier_ratio": sums[2] / sums[3] if sums[2] else None,
-                "p": _p_value(sums[0], sums[1], sums[2], sums[3], limit),
+                "p": _p_value(deaths, expected, old_deaths, old_expected, limit),
             }
 
 
