@@ -27,6 +27,14 @@ persons AS (SELECT person_key, person_text, min(place) AS person FROM held GROUP
 SELECT held.* EXCLUDE (person_key, person_text), person, coalesce({{ covered_until(options) }}, DATE '9999-12-30') AS until
 FROM held
 LEFT JOIN persons ON {{ same_person }};
+{% if options.exit_day == "uncovered" %}
+
+-- The day of a death counts, also for the person's policies that end with it under another status.
+UPDATE held
+SET until = exit_date
+FROM (SELECT person, min(exit_date) AS death FROM held WHERE died GROUP BY person) AS dead
+WHERE dead.person = held.person AND exit_date = death;
+{% endif %}
 {% if options.combine == "snapshots" %}
 
 -- An exit without a date was put midway, and gives way to what the person's other policies show. A death without

@@ -60,6 +60,8 @@ def count_lives(records, options):
     holders = defaultdict(list)
     for record in records:
         ends = record["exit_date"] and options.exit_day == "uncovered" and record["status"] != "death"
+        dead = [r["exit_date"] for r in records if r["person_id"] == record["person_id"] and r["status"] == "death"]
+        ends = ends and record["exit_date"] not in dead
         holders[record["person_id"]].append(record | {"last": (record["exit_date"] or date.max) - bool(ends) * DAY})
     for person, policies in holders.items():
         birth, since, lived, own = policies[0]["birth_date"], None, Counter(), defaultdict(Counter)

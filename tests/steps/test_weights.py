@@ -22,7 +22,7 @@ from tafelwerk.steps.graduation.laws import brass, gompertz_makeham, mortality_l
 from tafelwerk.steps.graduation.splines import regression_spline
 from tafelwerk.steps.graduation.whittaker import graduate_on_reference, whittaker_henderson
 from tafelwerk.steps.margins.loadings import fluctuation_margin, margin_by_age, safety_level
-from tafelwerk.toolkit.weights import dispersions
+from tafelwerk.toolkit.weights import dispersions, of_policies
 
 Z = 1.959963984540054
 
@@ -88,6 +88,22 @@ def test_margins_by_amounts_follow_the_squares():
     assert by_age.columns["margin"] == pytest.approx([scipy.stats.norm.ppf(0.99) * variation])
     level = safety_level(flat(0.01), Table("margin", margin.columns), age_ranges=[(60, 60)], **keys)
     assert level.columns["level"] == pytest.approx([0.95])
+
+
+def test_margins_take_over_the_weight_of_crude_rates():
+    keys = {"weight": "amounts", "dispersion": 2}
+    direct = fluctuation_margin(flat(0.01), one_age(), (60, 60), 1000, **keys)
+    inherited = fluctuation_margin(flat(0.01), crude(one_age(), **keys), (60, 60), 1000)
+    assert inherited.findings["margin"] == pytest.approx(direct.findings["margin"])
+
+
+def test_tests_of_fit_by_amounts_pass_where_large_policies_die_more():
+    rejected = []
+    for seed in range(20):
+        insured = Insured(10_000, 1.6, seed=seed, ages=(45, 75))
+        found = fit_tests(rates(insured.by_amounts), insured.experience(), weight="amounts", dispersion="estimated")
+        rejected.append(not found.checks["chi_square"].passed)
+    assert sum(rejected) <= 3
 
 
 def test_dispersion_widens_ratios_and_selection_factors_like_fewer_deaths():
@@ -186,7 +202,7 @@ def test_the_estimated_dispersion_is_that_of_the_persons(policies, years, levels
     for seed in range(12):
         insured = Insured(persons, policies=policies, seed=seed, ages=(30, 75))
         (count, amount, squares), q = insured.held, insured.q
-        found = dispersions(insured.experience(years, levels), "estimated")
+        found = of_policies(insured.experience(years, levels), "estimated")
         shares.append(
             [found["lives"] / (q @ count**2 / (q @ count)), found["amounts"] / (q @ amount**2 / (q @ squares))]
         )

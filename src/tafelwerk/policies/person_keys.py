@@ -52,7 +52,7 @@ def hints(scan: RecordScan, job: Job) -> list[str]:
     """For a study that counts policies."""
     return [
         f"Each policy counts as a life. If '{header}' tells the insured persons apart, --count persons "
-        '(recipe: count = "persons") joins the policies of each.'
+        '(recipe: count = "persons") joins the policies of each. That is needed if a death is booked on only one.'
         for header in _candidates(scan, job)[:1]
     ]
 

@@ -42,6 +42,29 @@ def claim_squares(frame: pl.DataFrame) -> pl.Series:
     return frame.get_column("amount_squared_deaths", default=least).cast(pl.Float64).fill_null(least)
 
 
+def _as_insured(experience: Table) -> tuple[float, float]:
+    """The sum of the claims and that of their squares, if the dead were like the living of their sex and age."""
+    sums = with_amounts(experience).filter(pl.col("exposure") > 0)
+    share = (sums["deaths"] / sums["exposure"]).to_numpy()
+    amounts, squares = share @ sums[:, ["amount_exposure", "amount_squared_exposure"]].to_numpy()
+    return float(amounts), float(squares)
+
+
+def claim_growth(experience: Table) -> float:
+    """The variance of the claims over what the amounts exposed would give for the same mean.
+
+    Where large policies die more, each claim is larger than the living suggest. For lognormal amounts, the factor is
+    that of the mean claim. The claims' own squares are too noisy to be taken whole, and may only raise it.
+    """
+    if not has_amounts(experience):
+        return 1.0
+    (amounts, squares), claims = _as_insured(experience), float(experience.frame["amount_deaths"].sum())
+    if not amounts * squares * claims > 0:
+        return 1.0
+    deaths, own = float(experience.frame["deaths"].sum()), float(claim_squares(experience.frame).sum())
+    return float(max(claims / amounts, np.sqrt(own / squares)) ** (deaths / (deaths + 20)))
+
+
 def sound_claims(experience: Table) -> Verdict:
     """The verdict of SOUND_CLAIMS. The largest claim is known only from below, by its cell's squares."""
     claimed = experience.frame.filter(pl.col("amount_deaths") > 0, pl.col("deaths") > 0)
@@ -61,12 +84,12 @@ def sound_claims(experience: Table) -> Verdict:
             "source.",
             [{**cell, "claim": largest}],
         )
-    sums = with_amounts(experience).filter(pl.col("exposure") > 0)
-    insured = float((sums["deaths"] * sums["amount_exposure"] / sums["exposure"]).to_numpy().sum())
+    insured = _as_insured(experience)[0]
     if deaths >= 20 and not insured / _UNLIKE <= total <= insured * _UNLIKE:
         return Verdict(
             False,
             f"The mean claim is {total / deaths:,.0f}, but lives of the same ages hold {insured / deaths:,.0f}. Make "
-            "sure that the records of the dead have the amount that was in force, in the same unit.",
+            "sure that the records of the dead have the amount that was in force, in the same unit. If a few "
+            "huge policies are the cause, cap them with `max_amount` on the policy source.",
         )
     return Verdict(True, message)

@@ -21,7 +21,7 @@ from tafelwerk.methods.dispersion import year_factors
 from tafelwerk.methods.smoothing import graduate
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.amounts import SOUND_CLAIMS, has_amounts, need_amounts, sound_claims
+from tafelwerk.toolkit.amounts import SOUND_CLAIMS, claim_growth, has_amounts, need_amounts, sound_claims
 from tafelwerk.toolkit.cells import as_experience, cells
 from tafelwerk.toolkit.declarations import Function
 from tafelwerk.toolkit.experience import summed, totals
@@ -86,8 +86,8 @@ def _estimated(experience: Table) -> dict[Weight, float]:
     return {"lives": lives, "amounts": 1 + float(excess)}
 
 
-def dispersions(experience: Table | None, given: Dispersion | None) -> dict[Weight, float]:
-    """The dispersion by lives and by amounts. Where persons were counted, there is none to estimate."""
+def of_policies(experience: Table | None, given: Dispersion | None) -> dict[Weight, float]:
+    """The dispersion that several policies a person give. Where persons were counted, there is none to estimate."""
     if not given and experience and experience.kind == "crude" and "dispersion" in experience.frame.columns:
         given = experience.frame["dispersion"].to_numpy().max(initial=1)
     if given != "estimated":
@@ -95,6 +95,14 @@ def dispersions(experience: Table | None, given: Dispersion | None) -> dict[Weig
     if not experience or not {"deaths", "exposure"} <= set(experience.frame.columns):
         raise TafelwerkError("the dispersion is estimated from experience, and this step has none. Give a number.")
     return {"lives": 1.0, "amounts": 1.0} if experience.meta.get("count") == "persons" else _estimated(experience)
+
+
+def dispersions(experience: Table | None, given: Dispersion | None) -> dict[Weight, float]:
+    """The dispersion by lives and by amounts. An estimate also allows for claims that are larger than the amounts."""
+    found = of_policies(experience, given)
+    if experience and given == "estimated":
+        found["amounts"] *= max(claim_growth(counted_once(experience)), 1)
+    return found
 
 
 def weight_of(table: Table, given: Weight | None) -> Weight:

@@ -19,9 +19,9 @@ def test_adequacy_fails_where_the_claims_by_amounts_outrun_the_table(cover, fact
     experience = insured.experience()
     result = adequacy(rates(first), rates(), experience, cover)
     lives, amounts = result.columns.to_dicts()
-    assert lives["level"] > 0.97 and amounts["level"] < 0.2 and amounts["margin"] < 0
+    assert lives["level"] > 0.97 and amounts["level"] < 0.2 and amounts["required_margin"] > amounts["margin"]
     assert amounts["expected"] == pytest.approx(insured.held[1] @ insured.q, rel=0.05)
-    assert not result.checks["adequate"].passed and "short of the mean" in result.checks["adequate"].message
+    assert not result.checks["adequate"].passed
     assert adequacy(rates(first), rates(), experience, cover, weight="lives").checks["adequate"].passed
 
 
@@ -72,3 +72,25 @@ def test_the_margin_from_bounds_joins_error_and_fluctuation_of_the_more_prudent_
     assert result.findings["mean_margin"] == result.columns["margin"][0]
     with pytest.raises(TafelwerkError, match="has no bounds"):
         margin_from_bounds(rates(), portfolio, cover)
+
+
+@pytest.mark.parametrize(("cover", "wrong"), [("death", 0.8), ("survival", 1.25)])
+def test_a_best_estimate_that_the_deaths_contradict_proves_nothing(cover, wrong):
+    experience = Insured(10_000).experience()
+    experience = replace(experience, frame=experience.frame.select("sex", "age", "year", "exposure", "deaths"))
+    for level, holds in ((wrong, False), (1, True), (1 / wrong, True)):
+        verdict = adequacy(rates(level / wrong), rates(level), experience, cover).checks["adequate"]
+        assert verdict.passed == holds and ("no best estimate" in verdict.message) != holds
+        assert adequate_margin(rates(level), experience, cover).checks["borne_out"].passed == holds
+
+
+@pytest.mark.parametrize("factor", [0.7, 1.45])
+def test_claims_vary_as_those_of_the_dead_and_not_of_the_living(factor):
+    insured = Insured(100_000, factor, ages=(45, 70))
+    [row] = adequacy(
+        rates(2), rates(insured.by_amounts), insured.experience(), "death", level=0.9, weight="amounts"
+    ).columns.to_dicts()
+    quantile = (1 + row["required_margin"]) * insured.held[1] @ insured.q
+    # Ten years' claims fix the level, which adds a tenth to the variance.
+    deviation = np.sqrt(1.1 * insured.held[2] @ (insured.q * (1 - insured.q)))
+    assert quantile - row["expected"] == pytest.approx(scipy.stats.norm.ppf(0.9) * deviation, rel=0.06)

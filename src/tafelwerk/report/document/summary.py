@@ -25,7 +25,10 @@ def _margin_lines(step: Step, outcome: Outcome) -> list[str]:
     table = outcome.table
     if table.kind == "margin":
         sizes = {sex: table.where(sex=sex).frame["margin"].to_numpy() for sex in table.sexes}
-        return [_by_sex("margin", {sex: sorted({float(m.min()), float(m.max())}) for sex, m in sizes.items()})]
+        extent = _by_sex("margin", {sex: sorted({float(m.min()), float(m.max())}) for sex, m in sizes.items()})
+        if not isinstance(mean := outcome.findings.get("mean_margin"), float):
+            return [extent]
+        return [f"{wording.percent(mean)} of the portfolio's expected deaths", f"By age: {extent}"]
     if table.kind == "trend" and (surcharge := step.parameters.get("surcharge")):
         sizes = surcharge if isinstance(surcharge, dict) else {"": surcharge}
         return [f"Added to the yearly improvement: {_by_sex('margin', sizes)}"]

@@ -24,7 +24,7 @@ from tafelwerk.toolkit.rates import shifted
 from tafelwerk.toolkit.references import carried_over, met_by, shifts_a_base_table
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once, of_sex
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, weight_of
+from tafelwerk.toolkit.weights import Dispersion, Weight, of_policies, weight_of
 
 OWN_SHAPE = CheckSpec("own_shape", "There are enough deaths, and of each sex, for the table to rest on them.")
 SOUND_AMOUNTS = replace(SOUND_CLAIMS, description=f"Where there are amounts: {SOUND_CLAIMS.description.lower()}")
@@ -146,7 +146,7 @@ def bayesian_graduation(
     standard = np.concatenate([part.hazard for part in parts.values()])
     shape = np.concatenate([part.shape() for part in parts.values()])
     used = replace(input, frame=within(input.frame, fit_ages))
-    sizes = dispersions(used, dispersion)
+    sizes = of_policies(used, dispersion)
     fit = bayes.by_lives(sexes, ages, deaths / sizes["lives"], exposure / sizes["lives"], standard, shape)
 
     seen, expected = exposure > 0, exposure * fit.hazard

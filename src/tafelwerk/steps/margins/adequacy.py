@@ -1,6 +1,5 @@
 """Whether a first-order table is prudent enough for the user's own portfolio, and the margin that would be."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.adequacy import Claims, Cover
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.steps.margins.holdings import Holding, Mortality, Portfolio, distributions, holding_of, mortality_of
+from tafelwerk.steps.margins.holdings import Holding, Portfolio, distributions, holding_of
+from tafelwerk.steps.margins.mortality import Assessment, assess
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import Ages, AgeShift, Interest, Level, Observed, Positive, Rates, Size, Year
@@ -19,32 +19,35 @@ from tafelwerk.toolkit.weights import Dispersion, Weight
 
 ADEQUATE = CheckSpec("adequate", "The first-order table reaches the wanted level, by lives and by amounts.")
 
+BORNE_OUT = CheckSpec("borne_out", "The observed deaths are not clearly on the losing side of the best estimate.")
 
-def _assessed(
-    holding: Holding,
-    portfolio: Table,
-    best: Table,
-    worth: Floats | None,
-    levels: dict[Weight, Mortality],
-    weight: Weight | None,
+
+def _claims(
+    holding: Holding, portfolio: Table, best: Table, worth: Floats | None, found: Assessment, weight: Weight | None
 ) -> list[tuple[Weight, Floats, Claims]]:
-    found = list(distributions(holding, holding.rates(best), worth, levels))
-    if weight == "amounts" and len(found) < 2:
+    each = list(distributions(holding, holding.rates(best), worth, found.levels))
+    if weight == "amounts" and len(each) < 2:
         raise TafelwerkError(f"'{portfolio.name}' has no amounts with their squares. Use weight = \"lives\".")
-    return found
+    return each
 
 
-def _spread(levels: dict[Weight, Mortality], dispersion: Dispersion | None) -> dict[str, Any]:
-    return {"dispersion": {weight: level.dispersion for weight, level in levels.items()}} if dispersion else {}
+def _required(distribution: Claims, estimate: float, level: float, cover: Cover) -> float:
+    """The margin goes on the best estimate, so it must also make up the gap to the claims' own mean."""
+    own, gap, sign = distribution.margin(level, cover), distribution.mean / estimate, 1 if cover == "death" else -1
+    return own if np.isclose(gap, 1, rtol=1e-12, atol=0) else max(sign * (gap * (1 + sign * own) - 1), 0.0)
 
 
-def _unmeasured(holding: Holding, notes: Sequence[str], best: Table) -> list[str]:
-    if "amount" not in holding.frame.columns or any("by amounts" in note for note in notes):
-        return []
-    return [
+def _spread(found: Assessment, dispersion: Dispersion | None) -> dict[str, Any]:
+    return {"dispersion": {weight: level.dispersion for weight, level in found.levels.items()}} if dispersion else {}
+
+
+def _notes(holding: Holding, found: Assessment, best: Table) -> list[str]:
+    unmeasured = (
         f"No claims by amounts could be held against '{best.name}', so it is taken to be right by amounts too. "
         "Name experience with amounts as `estimated_from` to measure that."
-    ]
+    )
+    lacking = "amount" in holding.frame.columns and "amounts" not in found.notes
+    return [*holding.notes, *found.notes.values(), *[unmeasured] * lacking]
 
 
 _annuities_survive = refuse_if(
@@ -87,7 +90,8 @@ def adequacy(
     or a catastrophe is not covered.
 
     The row by amounts appears where the portfolio has them. Its mean is the best estimate at the level that the
-    claims of `estimated_from` show, or else those of `portfolio`, and the error of that level is allowed for.
+    claims of `estimated_from` show, or else those of `portfolio`, and the error of that level is allowed for. Both
+    margins are shares of the best estimate. The check also fails if the deaths clearly contradict that estimate.
 
     Args:
         input: The first-order table.
@@ -111,49 +115,48 @@ def adequacy(
     """
     input, second_order = (shifted(each, shift) if each.kind == "period" else each for each in (input, second_order))
     holding = holding_of(portfolio, [input, second_order], ages, year, lives)
-    first, sign = holding.rates(input), 1 if cover == "death" else -1
-    levels, notes = mortality_of(second_order, portfolio, ages, estimated_from, dispersion)
-    found = _assessed(holding, portfolio, second_order, holding.annuities(input, interest), levels, weight)
+    first, best, sign = holding.rates(input), holding.rates(second_order), 1 if cover == "death" else -1
+    found = assess(second_order, portfolio, cover, ages, estimated_from, dispersion)
+    worth = holding.annuities(input, interest)
     rows: list[dict[str, Any]] = [
         {
             "weight": by,
             "expected": distribution.mean,
             "allowed": stakes @ first,
-            "margin": sign * (stakes @ first / distribution.mean - 1),
+            "margin": sign * (stakes @ first / (stakes @ best) - 1),
             "level": distribution.level(float(stakes @ first), cover),
-            "required_margin": distribution.margin(level, cover),
+            "required_margin": _required(distribution, float(stakes @ best), level, cover),
         }
-        for by, stakes, distribution in found
+        for by, stakes, distribution in _claims(holding, portfolio, second_order, worth, found, weight)
         if weight in (None, by)
     ]
-    message = " ".join(
-        f"By {row['weight']}, "
-        + (
-            f"the margin of {row['margin']:.1%}"
-            if row["margin"] >= 0
-            else f"the table falls {-row['margin']:.1%} short of the mean, and"
-        )
-        + " suffices with a probability of "
+    sentences = [
+        f"By {row['weight']}, the margin of {row['margin']:.1%} suffices with a probability of "
         f"{'over 99.9%' if row['level'] > 0.999 else format(row['level'], '.1%')}; "
         f"{100 * level:g}% takes {row['required_margin']:.1%}."
         for row in rows
-    )
-    message = " ".join([message, *notes])
+    ]
+    doubts = [each.message for each in [found.borne_out] if each and not each.passed and weight != "amounts"]
     short = [row for row in rows if row["level"] < level - 1e-9]
     findings = {name: {row["weight"]: row[name] for row in rows} for name in ("level", "required_margin")}
-    verdict = Verdict(not short, message, short)
+    verdict = Verdict(not short and not doubts, " ".join([*doubts, *sentences, *found.notes.values()]), short)
     return Result(
         pl.DataFrame(rows),
-        {**holding.findings, **findings, **_spread(levels, dispersion)},
+        {**holding.findings, **findings, **_spread(found, dispersion)},
         {ADEQUATE.name: verdict},
         keys=("weight",),
-        notes=[*holding.notes, *notes, *_unmeasured(holding, notes, second_order)],
+        notes=_notes(holding, found, second_order),
     )
 
 
 @_annuities_survive
 @_shifts_a_base_table
-@method("margin", per_sex=False, formula="the least s with P(a year's claims <= (1 + s) * their mean) >= level")
+@method(
+    "margin",
+    per_sex=False,
+    checks=[BORNE_OUT],
+    formula="the least s with P(a year's claims <= (1 + s) * their mean) >= level",
+)
 def adequate_margin(
     input: Rates,
     portfolio: Portfolio,
@@ -187,13 +190,9 @@ def adequate_margin(
     """
     given, input = input, shifted(input, shift)
     holding = holding_of(portfolio, [input], ages, year, lives)
-    levels, notes = mortality_of(input, portfolio, ages, estimated_from, dispersion)
-    worth, q, sign = holding.annuities(input, interest), holding.rates(input), 1 if cover == "death" else -1
-    margins: dict[Weight, float] = {}
-    for by, stakes, distribution in _assessed(holding, portfolio, input, worth, levels, weight):
-        # The margin goes on the best estimate, so it must also make up the gap to this weight's own mean.
-        own, gap = distribution.margin(level, cover), distribution.mean / float(stakes @ q)
-        margins[by] = own if np.isclose(gap, 1, rtol=1e-12, atol=0) else max(sign * (gap * (1 + sign * own) - 1), 0.0)
+    found, q = assess(input, portfolio, cover, ages, estimated_from, dispersion), holding.rates(input)
+    each = _claims(holding, portfolio, input, holding.annuities(input, interest), found, weight)
+    margins = {by: _required(distribution, float(stakes @ q), level, cover) for by, stakes, distribution in each}
     margin = margins[weight] if weight else max(margins.values())
     if cover == "survival" and margin >= 1:
         raise TafelwerkError(
@@ -202,5 +201,6 @@ def adequate_margin(
         )
     findings = {**holding.findings, "margin": margin, **{f"margin_by_{by}": size for by, size in margins.items()}}
     rows = given.frame.select("sex", "age").unique(maintain_order=True)
-    notes = [*holding.notes, *notes, *_unmeasured(holding, notes, input)]
-    return Result(rows.with_columns(margin=margin), findings | _spread(levels, dispersion), notes=notes)
+    checks = {BORNE_OUT.name: found.borne_out} if found.borne_out and weight != "amounts" else {}
+    findings |= _spread(found, dispersion)
+    return Result(rows.with_columns(margin=margin), findings, checks, notes=_notes(holding, found, input))

@@ -8,12 +8,15 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.adequacy import Cover
 from tafelwerk.results import Result
-from tafelwerk.steps.margins.holdings import Mortality, Portfolio, distributions, holding_of
+from tafelwerk.steps.margins.holdings import Portfolio, distributions, holding_of
+from tafelwerk.steps.margins.mortality import Mortality
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.amounts import claim_growth
 from tafelwerk.toolkit.declarations import method
 from tafelwerk.toolkit.parameters import Level, Rates, Size, Year
 from tafelwerk.toolkit.rates import look_up
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions
+from tafelwerk.toolkit.sexes import counted_once
+from tafelwerk.toolkit.weights import Dispersion, Weight, of_policies
 
 
 @method(
@@ -54,7 +57,7 @@ def margin_from_bounds(
     if not q.all():
         raise TafelwerkError(f"q is 0 at age {spans(input.frame['age'].filter(q == 0))}. Graduate '{input.name}'.")
     holding = holding_of(portfolio, [input], None, year, lives)
-    sizes = dispersions(portfolio if portfolio.kind == "experience" else None, dispersion)
+    sizes = of_policies(portfolio if portfolio.kind == "experience" else None, dispersion)
     columns: dict[Weight, str] = {"lives": "q"}
     if "amount" in holding.frame.columns or "q_by_amounts" in input.frame.columns:
         columns["amounts"] = "q_by_amounts" if "q_by_amounts" in input.frame.columns else "q"
@@ -64,7 +67,9 @@ def margin_from_bounds(
     for weight, column in columns.items():
         best, bound = (input.frame[name].to_numpy() for name in (column, f"{column}_{side}"))
         rates = look_up(input, holding.frame, holding.year, column=column)
-        found = list(distributions(holding, rates, None, {weight: Mortality(dispersion=sizes[weight])}))
+        growth = claim_growth(counted_once(portfolio)) if weight == "amounts" and portfolio.kind == "experience" else 1
+        mortality = Mortality(dispersion=sizes[weight], growth=growth)
+        found = list(distributions(holding, rates, None, {weight: mortality}))
         fluctuations[weight] = found[0][2].margin(level, cover) if found else fluctuations["lives"]
         if sign * fluctuations[weight] <= -1 or not bound.all():
             raise TafelwerkError(

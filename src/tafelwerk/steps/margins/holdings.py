@@ -12,22 +12,20 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.adequacy import Claims, amount_classes, claims
 from tafelwerk.methods.annuities import life_annuity
 from tafelwerk.methods.arrays import Floats, scaled
+from tafelwerk.steps.margins.mortality import Mortality
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.amounts import has_amounts, need_amounts
+from tafelwerk.toolkit.amounts import need_amounts
 from tafelwerk.toolkit.cohorts import Basis
 from tafelwerk.toolkit.declarations import Input
-from tafelwerk.toolkit.experience import summed, totals
+from tafelwerk.toolkit.experience import summed, totals, with_amounts
 from tafelwerk.toolkit.parameters import Ages
 from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, position, series
-from tafelwerk.toolkit.references import with_rates
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions
+from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, weight_of
 from tafelwerk.toolkit.years import year_of
 
 Portfolio = Annotated[Table, Input("portfolio", "experience")]
-#: A measured level is drawn to the best estimate as by this many claims, so that a handful cannot prove a table safe.
-_PRIOR_CLAIMS = 4
 
 
 @dataclass(frozen=True)
@@ -132,72 +130,6 @@ def holding_of(
     return Holding(frame, portfolio.meta.get("year"), findings, notes)
 
 
-@dataclass(frozen=True)
-class Mortality:
-    """Mortality by one weight as a multiple of the best estimate, its relative standard error, and its dispersion."""
-
-    factor: float = 1.0
-    error: float = 0.0
-    dispersion: float = 1.0
-
-
-def _measured(experience: Table, best: Table, ages: Ages | None, weight: Weight, dispersion: float) -> Mortality | None:
-    """The level that the claims show, if the experience has them and can meet this table."""
-    if weight == "amounts" and not has_amounts(experience):
-        return None
-    experience = counted_once(experience)
-    frame = within(experience.frame, ages).filter(pl.col("age").is_in(best.ages.tolist()))
-    try:
-        cells = with_rates(replace(experience, frame=frame), best, None)
-    except TafelwerkError:
-        return None
-    names = (
-        ("amount_deaths", "amount_exposure", "amount_squared_exposure")
-        if weight == "amounts"
-        else ("deaths", "exposure", "exposure")
-    )
-    actual, expected, squares = (
-        cells[names[0]].to_numpy().sum(),
-        *(cells["q"].to_numpy() @ cells[n].to_numpy() for n in names[1:]),
-    )
-    if not cells["deaths"].sum() or not expected * squares:
-        return None
-    if weight == "amounts":
-        need_amounts(experience)
-    claim = dispersion * squares / expected
-    counted = actual / claim + _PRIOR_CLAIMS
-    return Mortality(counted / (expected / claim + _PRIOR_CLAIMS), counted**-0.5, dispersion)
-
-
-def mortality_of(
-    best: Table,
-    portfolio: Table,
-    ages: Ages | None,
-    estimated_from: Table | float | None,
-    dispersion: Dispersion | None,
-) -> tuple[dict[Weight, Mortality], list[str]]:
-    """What the best estimate is worth by lives and by amounts, with notes.
-
-    By amounts it is held against the claims, and by lives too if it was not made by lives.
-    """
-    seen = [each for each in (estimated_from, portfolio) if isinstance(each, Table) and each.kind != "portfolio"]
-    deaths = (
-        float(counted_once(estimated_from).frame["deaths"].sum())
-        if isinstance(estimated_from, Table)
-        else estimated_from
-    )
-    if deaths == 0:
-        raise TafelwerkError("`estimated_from` has no deaths, so the best estimate cannot rest on it.")
-    levels, notes = {}, []
-    for weight, size in dispersions(seen[0] if seen else None, dispersion).items():
-        levels[weight] = Mortality(1.0, (size / deaths) ** 0.5 if deaths else 0.0, size)
-        measurable = seen if weight == "amounts" or best.meta.get("weight") == "amounts" else []
-        if found := next(filter(None, (_measured(each, best, ages, weight, size) for each in measurable)), None):
-            levels[weight] = replace(found, error=max(found.error, levels[weight].error))
-            notes.append(f"Mortality by {weight} is measured: {found.factor:.1%} of '{best.name}'.")
-    return levels, notes
-
-
 def distributions(
     holding: Holding, q: Floats, worth: Floats | None, levels: Mapping[Weight, Mortality]
 ) -> Iterator[tuple[Weight, Floats, Claims]]:
@@ -206,8 +138,8 @@ def distributions(
 
     def of(level: Mortality, counts: Floats, rates: Floats, sizes: Floats | float) -> Claims:
         # Fewer lives with larger claims have the same mean, and the variance times the dispersion.
-        counts, sizes = counts / level.dispersion, sizes * level.dispersion
-        return claims(counts, scaled(rates, level.factor), sizes, uncertainty=level.error)
+        counts, sizes = counts / level.dispersion, sizes * level.dispersion * level.growth
+        return claims(counts, scaled(rates, level.factor / level.growth), sizes, uncertainty=level.error)
 
     if "lives" in levels:
         yield "lives", lives, of(levels["lives"], lives, q, 1.0)
@@ -225,12 +157,21 @@ def distributions(
 
 
 def variance_factor(
-    table: Table, portfolio: Table, ages: Ages, sexes: Sequence[str], weight: Weight, dispersion: Dispersion | None
+    table: Table,
+    portfolio: Table,
+    ages: Ages,
+    sexes: Sequence[str],
+    weight: Weight | None,
+    dispersion: Dispersion | None,
 ) -> float:
     """The relative variance of these sexes' claims over that of as many independent lives."""
+    weight = weight_of(portfolio, weight)
     factor = dispersions(portfolio, dispersion)[weight]
     if weight == "lives":
         return factor
+    if portfolio.kind == "crude":
+        need_amounts(portfolio)
+        portfolio = Table("experience", with_amounts(portfolio), meta={"exposure": "initial"}, name=portfolio.name)
     frame = (
         holding_of(portfolio, [table], ages, None, 1).frame if portfolio.kind in ("experience", "portfolio") else None
     )

@@ -83,7 +83,7 @@ def fluctuation_margin(
     level: Level = 0.95,
     by_sex: bool = False,
     share: Annotated[float, Field(gt=0, le=1)] | None = None,
-    weight: Weight = "lives",
+    weight: Weight | None = None,
     dispersion: Dispersion | None = None,
 ) -> Result:
     """The margin that covers a year's random fluctuation in a model portfolio's deaths.
@@ -99,7 +99,7 @@ def fluctuation_margin(
         share: In place of `lives`: the model portfolio is this share of `portfolio`, such as 0.05. Of
             experience, it is a share of the exposure of all its years together.
         weight: With `amounts`, the claims fluctuate as the portfolio's squared amounts say. The table should then be
-            by amounts too.
+            by amounts too. By default by lives, or as crude rates were measured.
         dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     whole, input = input, _as_met(input, portfolio, ages)
@@ -129,7 +129,7 @@ def safety_level(
     portfolio: Lives,
     age_ranges: Annotated[list[Ages], Field(min_length=1)],
     lives: Size,
-    weight: Weight = "lives",
+    weight: Weight | None = None,
     dispersion: Dispersion | None = None,
 ) -> Result:
     """The probability that a margin covers a year's deaths in other portfolios.
@@ -141,7 +141,7 @@ def safety_level(
         age_ranges: A list of [first age, last age], one for each portfolio.
         lives: The size of each portfolio, all sexes together.
         weight: With `amounts`, the claims fluctuate as the portfolio's squared amounts say. The table should then be
-            by amounts too.
+            by amounts too. By default by lives, or as crude rates were measured.
         dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     levels = [
@@ -224,7 +224,7 @@ def margin_by_age(
     level: Level = 0.99,
     min_deaths: NonNegative = 5,
     age_level: Level = 0.5,
-    weight: Weight = "lives",
+    weight: Weight | None = None,
     dispersion: Dispersion | None = None,
 ) -> Result:
     """Fluctuation margins that give every age the same safety, with thin ages joined into minimal groups.
@@ -242,7 +242,7 @@ def margin_by_age(
         min_deaths: Ages are joined until they expect this many deaths. With 0, each age stands alone.
         age_level: The least probability that the margin suffices at a single age.
         weight: With `amounts`, the claims fluctuate as the portfolio's squared amounts say. The table should then be
-            by amounts too.
+            by amounts too. By default by lives, or as crude rates were measured.
         dispersion: The variance of the deaths over that of independent ones: a number, or `estimated`.
     """
     x, size = span(ages), lives_at(portfolio, portfolio.ages).sum()
