@@ -268,3 +268,11 @@ def test_a_portfolio_that_ages_and_changes_its_mix_shows_no_trend():
     frame = pl.DataFrame({"sex": "u", **columns, "deaths": exposure * gompertz(age) * (1 + smoker)})
     verdict = steady_level(Table("experience", frame, meta={"exposure": "central"}), tolerance=0)
     assert verdict.passed and "0.0% a year" in verdict.message
+
+
+def test_deaths_that_vary_less_than_chance_have_the_dispersion_one():
+    frame = pl.concat(one_age(year=year, amount_deaths=22.0).frame for year in (2020, 2021)).drop(
+        "amount_squared_deaths"
+    )
+    result = crude_rates(Table("experience", frame, meta=one_age().meta), weight="amounts", dispersion="estimated")
+    assert result.findings["dispersion"] == 1

@@ -75,7 +75,7 @@ def _estimated(experience: Table) -> dict[Weight, float]:
         factors, leverage = year_factors(strata, rows["year"].to_numpy(), deaths, chance)
     else:
         factors, leverage = _stiff_hazard(sums), np.zeros(deaths.size)
-    lives = max(pair_dispersion(strata, chance * factors, deaths, deaths, deaths, leverage), 1)
+    lives = max(pair_dispersion(strata, chance * factors, deaths, deaths, deaths, leverage), 1.0)
     if not amounts or not rows["amount_squared_deaths"].sum():
         return {"lives": lives, "amounts": lives}
     claims, squares, insured = (rows[name].to_numpy() for name in names[2:])
@@ -115,7 +115,7 @@ def weight_of(table: Table, given: Weight | None) -> Weight:
 
 def equivalent(experience: Table, weight: Weight, dispersion: float, by: Sequence[str] = ("age",)) -> Table:
     """Independent lives with the same rates and relative variance, for each sex and combination of `by`."""
-    frame, meta, unit = experience.frame, experience.meta, np.full(experience.frame.height, dispersion)
+    frame, meta, unit = experience.frame, experience.meta, np.full(experience.frame.height, float(dispersion))
     names = {name: name for name in frame.columns if _counted(name) and name not in experience.keys}
     if weight == "amounts":
         need_amounts(experience)

@@ -10,8 +10,9 @@ from tafelwerk.methods.adequacy import claims
 from tafelwerk.methods.margins import minimal_groups
 from tafelwerk.steps.margins.adequacy import adequacy, adequate_margin
 from tafelwerk.steps.margins.bounds import margin_from_bounds
-from tafelwerk.steps.margins.holdings import holding_of, mortality_of
+from tafelwerk.steps.margins.holdings import holding_of
 from tafelwerk.steps.margins.loadings import fluctuation_margin, margin_by_age
+from tafelwerk.steps.margins.mortality import assess
 
 binom, norm = scipy.stats.binom, scipy.stats.norm
 
@@ -22,7 +23,7 @@ def table(kind, meta=None, **columns):
 
 def experience(**more):
     """At q = 0.01 it expects claims of 768, which vary like 96 of 8 each. It has 1,568, or 196 such claims."""
-    columns = {"exposure": 38_400.0, "deaths": 400.0, "amount_exposure": 76_800.0, "amount_deaths": 1568.0}
+    columns = {"exposure": 38_400.0, "deaths": 784.0, "amount_exposure": 76_800.0, "amount_deaths": 1568.0}
     return table("experience", {"exposure": "initial"}, **columns | {"amount_squared_exposure": 614_400.0} | more)
 
 
@@ -42,14 +43,25 @@ ALIKE = table("portfolio", lives=10_000, amount=3e4, amount_squared=9e4)
     ],
 )
 def test_the_error_of_a_level_is_one_over_the_root_of_its_claims(source, dispersion, by_lives, by_amounts):
-    levels, _ = mortality_of(BEST, experience(), None, source, dispersion)
+    levels = assess(BEST, experience(), "death", None, source, dispersion).levels
     assert (levels["lives"].factor, levels["lives"].error) == pytest.approx((1, by_lives))
     assert (levels["amounts"].factor, levels["amounts"].error) == pytest.approx(by_amounts)
 
 
 def test_the_level_is_measured_at_the_chosen_ages():
     both = experience(age=[60, 61], amount_deaths=[1568.0, 500])
-    assert mortality_of(table("period", age=[60, 61], q=0.01), both, (60, 60), None, None)[0]["amounts"].factor == 2
+    found = assess(table("period", age=[60, 61], q=0.01), both, "death", (60, 60), None, None)
+    assert found.levels["amounts"].factor == 2
+
+
+@pytest.mark.parametrize(("squares", "growth"), [(1e4, 2), (9 * 392 * 16, 3)])
+def test_larger_claims_count_as_fewer(squares, growth):
+    # Half as many deaths with twice the mean amount. Twenty deaths' worth of doubt draw the growth towards 1.
+    found = assess(BEST, experience(deaths=392.0, amount_squared_deaths=squares), "death", None, None, None)
+    growth **= 392 / 412
+    assert (found.levels["amounts"].growth, found.levels["amounts"].error) == pytest.approx(
+        (growth, (196 / growth + 4) ** -0.5)
+    )
 
 
 @pytest.mark.parametrize(("dispersion", "deaths"), [(1, 40_000), (3, 40_000), (1, 25)])
@@ -78,7 +90,7 @@ def test_no_margin_is_needed_where_the_mean_reaches_the_level():
 def test_the_margin_reaches_the_quantile_of_the_measured_mortality(cover, sign, factor):
     # So many claims leave the level no error.
     amounts = {"amount_exposure": 1e16, "amount_squared_exposure": 1e16, "amount_deaths": factor * 1e14}
-    source = experience(exposure=1e16, deaths=1e14, **amounts)
+    source = experience(exposure=1e16, deaths=factor * 1e14, **amounts)
     found = adequate_margin(BEST, ALIKE, cover, estimated_from=source).findings
     by_lives, by_amounts = (sign * (binom.ppf(0.5 + sign * 0.45, 10_000, q) / 100 - 1) for q in (0.01, 0.01 * factor))
     assert (found["margin_by_lives"], found["margin"]) == pytest.approx((by_lives, by_amounts))
