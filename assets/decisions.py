@@ -77,6 +77,8 @@ def _try(context: dg.OpExecutionContext, project: Project, study: str, config: S
     context.log.info(f"A try against {since(trial.against)}. It changes no recipe and makes no release.")
     for file in trial.changes["inputs"]:
         context.log.info(f"The effects include that {file['name']} was {file['change']}.")
+    for each in trial.changes["settings"]:
+        context.log.info("The effects include that {key} goes from {before} to {after}.".format(**each))
     effects = [
         {key: each[key] for key in ("table", "sex", "figure")}
         | {"before": f"{each['before']:.6g}", "after": f"{each['after']:.6g}", "change": f"{each['change']:+.2%}"}

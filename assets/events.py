@@ -10,7 +10,6 @@ from tafelwerk.engine import publishing, watching
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.engine.manifests import release_checks
 from tafelwerk.engine.plotting import plots_of
-from tafelwerk.engine.status import failed_checks
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import BlockedError, Check
 from tafelwerk.recipe.sources import Source
@@ -19,6 +18,7 @@ from tafelwerk.recipe.study import RELEASE, own_checks, plain
 from tafelwerk.results import Verdict
 from tafelwerk.startpage.causes import causes, file_cause
 from tafelwerk.store import approvals, releases
+from tafelwerk.store.baseline import failed_checks
 from tafelwerk.store.changes import input_changes
 
 from . import deliveries, metadata, standing

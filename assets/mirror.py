@@ -64,7 +64,7 @@ class Mirror:
             for source, files in folders:
                 for file in deliveries.show(self.instance, study, source, files).values():
                     if newest and file.sha256 not in released:
-                        self._once(f"{name}: {file.name} has arrived, and is in no release yet.")
+                        self._once(f"{name}: {file.name} has arrived, and is in no release yet.", file.sha256)
             self._shown[name] = signature
 
     def _approval(self, project: Project, study: Study) -> None:
@@ -73,9 +73,9 @@ class Mirror:
             standing.restate(self.instance, releases.release(project.warehouse, study.name), approval)
             self._approvals[study.name] = approval.number
 
-    def _once(self, line: str) -> None:
-        if line not in self._said:
-            self._said.add(line)
+    def _once(self, line: str, version: str = "") -> None:
+        if line + version not in self._said:
+            self._said.add(line + version)
             self.log(line)
 
     def look(self) -> None:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import dagster as dg
 from dagster._record import copy
 
-from tafelwerk.engine.status import failed_checks
 from tafelwerk.recipe.study import RELEASE
 from tafelwerk.store.approvals import Approval
+from tafelwerk.store.baseline import failed_checks
 from tafelwerk.store.releases import Release
 
 from . import metadata

@@ -53,7 +53,7 @@ FROM (
     GROUP BY person
     HAVING bool_or(died)
 ) AS dead
-WHERE dead.person = held.person AND death > left_after AND death BETWEEN entry_date AND left_by AND (died OR until > death)
+WHERE dead.person = held.person AND death > left_after AND death BETWEEN entry_date AND left_by
 {% endif %}
 {%- endmacro %}
 

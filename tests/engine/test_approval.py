@@ -1,6 +1,7 @@
 """Approvals, standing reasons and status."""
 
 import json
+import re
 import shutil
 
 import polars as pl
@@ -86,7 +87,7 @@ def test_the_approved_tables_stay_through_a_refresh_and_an_older_release_can_ret
     assert ("approval", None, "by", BY) in book["Lineage"].rows()
 
     (approved(root) / "signed.pdf").write_bytes(b"mine")
-    approve(Project(root), "study", by=BY)
+    approve(Project(root), "study", by=BY, reasons={"release.drift": "One table will do"})
     assert not (approved(root) / "second_order.parquet").exists()
     approve(Project(root), "study", 1, by="Deputy")
     assert snapshot(approved(root))["first_order.parquet"] == snapshot(stored(root, 1))["first_order.parquet"]
@@ -213,3 +214,60 @@ def test_a_manifest_without_its_own_hash_is_held_against_the_report(root):
     assert "was altered" in command(root, "approve", "study", "--by", BY).stderr
     path.write_text(json.dumps(early))
     assert approve(Project(root), "study", by=BY, reasons={"release.drift": "Meant"}).release == 2
+
+
+def reasons_asked(root, *number):
+    done = command(root, "approve", "study", *number, "--by", BY)
+    return re.findall(r'--accept "(\S+)=REASON"', done.stderr)
+
+
+def test_a_release_meets_an_approval_that_came_after_it(root):
+    write_study(root, RECIPE.replace("error = 0.1", "error = 0.31"))
+    assert all(check.passed for check in refresh(root)[0].checks)
+    approve(Project(root), "study", 1, by=BY)
+    [warning] = status(Project(root), "study").open_warnings
+    assert warning.key == "release.drift" and "since release 1" in warning.message
+    assert reasons_asked(root) == ["release.drift"]
+    approve(Project(root), "study", by=BY, reasons={"release.drift": "Meant"})
+    found = status(Project(root), "study")
+    assert not found.open_warnings and [(c.message, c.reason) for c in found.accepted] == [(warning.message, "Meant")]
+    assert "Meant" in (approved(root) / "report.html").read_text(encoding="utf-8")
+    assert reasons_asked(root) == ["release.drift"] and reasons_asked(root, 1) == []
+
+
+@pytest.mark.parametrize(
+    ("recipe", "lost", "asked"),
+    [
+        (RECIPE.replace("steps.first_order", "steps.reserving"), False, ["release.drift"]),
+        (RECIPE.replace("error = 0.1", "error = 0.3") + "[drift]\nlimit = 0.5", False, ["release.drift"]),
+        (RECIPE, True, ["release.volume"]),
+        (
+            RECIPE.replace("sources.experience", "sources.book").replace('input = "experience"', 'input = "book"'),
+            True,
+            ["release.volume"],
+        ),
+    ],
+    ids=["renamed table", "wider limit", "lost delivery", "lost delivery of a renamed source"],
+)
+def test_no_edit_lets_a_move_from_the_approved_release_pass_unasked(tmp_path, recipe, lost, asked):
+    second = deliver(start(tmp_path), "two.csv", cells(2))
+    refresh(tmp_path)
+    approve(Project(tmp_path), "study", by=BY)
+    write_study(tmp_path, recipe)
+    if lost:
+        second.unlink()
+    refresh(tmp_path)
+    assert reasons_asked(tmp_path) == asked
+    if "book" in recipe:
+        assert json.loads(command(tmp_path, "explain", "study", "--json").stdout)["order"] == [
+            "book: data + crude: parameters"
+        ]
+
+
+def test_a_draft_replaces_an_earlier_one_and_stays_out_of_the_data(root):
+    out = root / "draft"
+    command(root, "try", "study", "--out", out)
+    shutil.copy(current(root) / "first_order.parquet", out / "mine.parquet")
+    command(root, "try", "study", "--set", "steps.first_order.publish=false", "--out", out)
+    assert {path.name for path in out.iterdir()} == {"mine.parquet", "second_order.parquet", "report.html"}
+    assert "could pass for data" in command(root, "try", "study", "--out", root / "data" / "cells").stderr

@@ -246,7 +246,20 @@ def test_claims_that_cannot_bear_the_weight_warn():
     assert not found.passed and "in the same unit" in found.message
     with pytest.raises(TafelwerkError, match="amounts of all deaths"):
         verdict(amount_deaths=0.0)
+    found = verdict(amount_deaths=pl.col("amount_deaths") * (pl.col("year") > 2016))
+    assert not found.passed and "deaths of 2015-2016" in found.message
     assert verdict().passed
+
+
+def test_central_exposure_does_without_the_squared_claims(unequal):
+    frame = unequal[1].frame.drop("amount_squared_deaths")
+    central = replace(unequal[1], frame=frame, meta={"exposure": "central"})
+    for work in (
+        lambda table: fit_tests(rates(), table, (30, 50), weight="amounts").columns["z"].abs().sum(),
+        lambda table: actual_expected(table, rates(), where={"age": (30, 50)}).columns["amount_ratio_upper"].to_numpy(),
+        lambda table: bayesian_graduation(table, rates()).columns["q_by_amounts_upper"].to_numpy()[:20],
+    ):
+        assert work(central) == pytest.approx(work(unequal[1]), rel=0.02)
 
 
 def test_the_trend_is_that_of_a_poisson_model_with_a_factor_for_each_age():

@@ -74,7 +74,7 @@ def _summary(changes: Mapping[str, Any], after: "Release") -> Iterator[str]:
     largest: dict[tuple[str, str], Mapping[str, Any]] = {}
     for each in sorted(effects_of(changes), key=lambda each: -abs(each["change"])):
         largest.setdefault((each["table"], each["sex"]), each)
-    failed = [check.key for check in after.checks if check.result == "failed"]
+    failed = [check.key + " (accepted)" * bool(check.reason) for check in after.checks if not check.passed]
     parts = {
         "Data": some([", ".join(f"{n} file{'s' * (n > 1)} {how}" for how, n in files.items()) or "same", *volumes], 4),
         "Keys": some(
@@ -102,12 +102,11 @@ def diff(
     summary: Annotated[bool, typer.Option("--summary", help="Print the summary alone.")] = False,
 ) -> None:
     """Show what changed between two releases: a summary, then inputs, recipe, rates by age, and their effect."""
-    from tafelwerk.recipe.study import Drift
     from tafelwerk.store import changes
 
     before, after = two_releases(project, study, a, b)
     old, new = before.tables(), after.tables()
-    drift = Drift(**after.manifest["recipe"]["content"].get("drift", {}))
+    drift = changes.drift_of(after.manifest)
     moved = changes.compare(before.manifest, old, after.manifest, new, drift)
     print(f"{study}: " + " -> ".join(f"release {each.number} ({each.manifest['created']})" for each in (before, after)))
     print("\n".join([*_summary(moved, after), *(() if summary else _lines(moved, old, new))]))

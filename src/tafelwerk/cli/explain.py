@@ -14,6 +14,7 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     if not found["effects"]:
         yield "No table of rates that both releases have has changed. `tafelwerk diff` shows what else has."
         return
+    yield f"Annuities and premiums are at {found['interest']:.2%} interest."
     yield "The causes, in the order in which they are applied:"
     yield from (f"  {position}. {cause}" for position, cause in enumerate(found["order"], 1))
     for table, run in itertools.groupby(found["effects"], lambda effect: effect["table"]):

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from tafelwerk.cli.options import say, shown
-from tafelwerk.engine.status import failed_checks
 from tafelwerk.store.approvals import Approval
+from tafelwerk.store.baseline import failed_checks
 from tafelwerk.store.releases import Release
 from tafelwerk.tables import SEXES
 from tafelwerk.toolkit.classes import findings_by_class
@@ -34,7 +34,8 @@ def _class_margins(name: str, findings: Mapping[str, Any]) -> Iterator[str]:
 
 def print_summary(release: Release, folder: Path, approval: Approval | None, *, new: bool) -> None:
     manifest = release.manifest
-    checks, failed = release.checks, failed_checks(release, approval)
+    failed = failed_checks(release, approval)
+    checks = list({check.key: check for check in (*release.checks, *failed)}.values())
     unexplained = [check for check in failed if not check.reason]
     passed = dict.fromkeys(check.name for check in checks if check.name not in {each.name for each in failed})
     for check in unexplained:

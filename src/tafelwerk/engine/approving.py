@@ -11,13 +11,16 @@ from tafelwerk.recipe.accepting import stated
 from tafelwerk.report.document.stamp import stamped
 from tafelwerk.store import approvals, releases
 from tafelwerk.store.approvals import Approval
+from tafelwerk.store.baseline import failed_checks
 from tafelwerk.store.releases import Release
 from tafelwerk.store.warehouse import locked
 
 
-def _accepted(release: Release, given: Mapping[str, str]) -> Sequence[Mapping[str, Any]]:
-    checks = {check.key: check for check in release.checks}
-    failed = {key: check for key, check in checks.items() if not check.passed}
+def _accepted(release: Release, earlier: Sequence[Approval], given: Mapping[str, str]) -> Sequence[Mapping[str, Any]]:
+    # To approve a release anew takes its reasons anew.
+    before = next((each for each in reversed(earlier) if each.release != release.number), None)
+    failed = {check.key: check for check in failed_checks(release, before)}
+    checks = {*failed, *(check.key for check in release.checks)}
     which = f"release {release.number} of '{release.manifest['study']}'"
     for key in given:
         if key not in checks:
@@ -59,9 +62,10 @@ def approve(
         release = releases.release(warehouse, study, number)
         release.verify()
         release.verify_manifest()
+        earlier = approvals.history(warehouse, study)
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        facts = {"by": by, "at": now, "note": note, "accepted": _accepted(release, given)}
-        report = stamped(release, facts, approvals.history(warehouse, study))
+        facts = {"by": by, "at": now, "note": note, "accepted": _accepted(release, earlier, given)}
+        report = stamped(release, facts, earlier)
         try:
             approval = approvals.add(warehouse, release, facts, report)
         except OSError as error:

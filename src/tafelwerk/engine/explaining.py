@@ -11,7 +11,6 @@ from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.parsing import study_of
 from tafelwerk.recipe.sources import LOCATIONS, Source
-from tafelwerk.recipe.study import Drift
 from tafelwerk.store import changes
 from tafelwerk.store.changes import Record
 from tafelwerk.store.lineage import Manifest, ancestry
@@ -89,6 +88,13 @@ class _Path:
             yield METHODS
         yield from (_parameters(name) for name in shared if name not in sources and old.keys(name) != new.keys(name))
 
+    def with_new_sources(self, cause: str) -> list[str]:
+        """A step that takes up a new or renamed source brings that source's data with it."""
+        names = [name for name in self.now if _parameters(name) == cause]
+        for name in names:
+            names += [needed for needed in self.now[name]["inputs"] if needed not in (*self.then, *names)]
+        return [*(_data(name) for name in names[1:] if "source" in self.now[name]), cause]
+
     def _project(self, changed: bool) -> Project:
         old, new = self.old.methods, self.new.methods
         return self.project.with_methods({**old, **new} if changed else {**new, **old})
@@ -148,7 +154,7 @@ def split(
     log: Log = lambda _: None,
 ) -> Record:
     """The `effects` with their `causes`, the `order` of these, and `notes` on any that could not be told apart."""
-    drift = Drift(**new.manifest["recipe"]["content"].get("drift", {}))
+    drift = changes.drift_of(new.manifest)
     sticks = [
         ({"table": name, **about}, measure)
         for name, table in new.tables.items()
@@ -185,7 +191,7 @@ def split(
             log(f"Warning: {error}")
             notes.append(f"The study cannot be derived after '{stage}' alone, so that counts with what follows.")
             continue
-        name = " + ".join(dict.fromkeys(pending))
+        name = " + ".join(dict.fromkeys(part for cause in pending for part in path.with_new_sources(cause)))
         earlier = parts.get(name, [0.0] * len(sticks))
         parts[name] = [part + (after - before) for part, before, after in zip(earlier, reached, figures, strict=True)]
         reached, pending = figures, []
@@ -195,7 +201,7 @@ def split(
         {**about, "before": first[n], "after": last[n], "causes": {name: part[n] for name, part in parts.items()}}
         for n, (about, _) in enumerate(sticks)
     ]
-    return {"order": list(parts), "effects": effects, "notes": notes}
+    return {"order": list(parts), "effects": effects, "notes": notes, "interest": drift.interest}
 
 
 def explain(project: Project, before: Release, after: Release, log: Log = lambda line: None) -> Record:

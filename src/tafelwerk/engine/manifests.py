@@ -3,7 +3,6 @@
 import datetime
 import functools
 import hashlib
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,8 @@ from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Study, plain
 from tafelwerk.results import CheckSpec, Verdict
-from tafelwerk.store import approvals, changes, new_experience, volumes
+from tafelwerk.store import approvals, baseline, changes, new_experience, volumes
+from tafelwerk.store.changes import Record
 from tafelwerk.store.lineage import Manifest, ancestry
 from tafelwerk.store.new_experience import NEW_EXPERIENCE
 from tafelwerk.store.releases import Release
@@ -87,52 +87,30 @@ def manifest_of(derivation: Derivation, number: int | None) -> Manifest:
 
 def release_checks(study: Study) -> list[CheckSpec]:
     """The checks that hold a release against an earlier one."""
-    policies = any(source.spec.kind == "policies" for source in study.sources)
     experience = any(node.kind == "experience" for node in study.nodes.values())
-    return [changes.DRIFT, *[volumes.VOLUME] * policies, *[NEW_EXPERIENCE] * experience]
+    return [changes.DRIFT, *[volumes.VOLUME, NEW_EXPERIENCE] * experience]
 
 
-def _moves(
-    derivation: Derivation, manifest: Manifest, before: Manifest, old: Mapping[str, Table]
-) -> tuple[changes.Record, dict[CheckSpec, Verdict | None]]:
-    drift = derivation.study.drift
-    moved = changes.compare(before, old, manifest, derivation.published(), drift)
-    return moved, {
-        changes.DRIFT: changes.drift_verdict(moved, drift),
-        volumes.VOLUME: volumes.verdict(before, manifest),
-    }
-
-
-def _years_seen(derivation: Derivation, approved: Release, step: Mapping[str, Any]) -> list[int]:
-    """Early releases do not list the years of their experience. Policy records have a period; others are read again."""
-    if "years" in step:
-        return list(step["years"])
-    if step.get("source") == "policies" and re.match(r"\d{4}", end := step["parameters"].get("end", "")):
-        return list(range(int(step["parameters"]["start"][:4]), int(end[:4]) + 1))
-    if any(each.get("source") == "policies" for each in ancestry(approved.manifest, [step["name"]]).values()):
-        return []
+def _years_seen(derivation: Derivation, approved: Release, step: Record) -> list[int]:
+    """Where an early release does not tell the years of its experience, its small files are read again."""
+    behind = ancestry(approved.manifest, [step["name"]]).values()
+    if "years" in step or any(each.get("source") == "policies" for each in behind):
+        return new_experience.years_stated(step)
     return new_experience.years_of(archived(derivation.project, approved).outcome(step["name"]).table)
 
 
-def _against_approved(derivation: Derivation, manifest: Manifest, since: int | None) -> dict[CheckSpec, Verdict | None]:
-    warehouse, study = derivation.project.warehouse, derivation.study
+def _against_approved(derivation: Derivation, manifest: Manifest) -> tuple[int | None, baseline.Verdicts]:
+    warehouse = derivation.project.warehouse
     try:
-        if not (approval := approvals.last(warehouse, study.name)):
-            return {}
+        if not (approval := approvals.last(warehouse, derivation.study.name)):
+            return None, {}
         approved = approvals.release_of(warehouse, approval)
-        tables = approved.tables()
-        verdicts = {} if approved.number == since else _moves(derivation, manifest, approved.manifest, tables)[1]
-        verdicts[NEW_EXPERIENCE] = new_experience.verdict(
-            approved.manifest,
-            tables,
-            functools.partial(_years_seen, derivation, approved),
-            manifest,
-            lambda name: derivation.outcome(name).table,
-            study.drift.limit,
+        seen = functools.partial(_years_seen, derivation, approved)
+        return approved.number, baseline.verdicts(
+            approved, manifest, derivation.published(), lambda name: derivation.outcome(name).table, seen
         )
     except TafelwerkError as error:
-        return {changes.DRIFT: Verdict(False, f"The approved release cannot be compared: {error}")}
-    return verdicts
+        return None, baseline.incomparable(error)
 
 
 def compared(derivation: Derivation, manifest: Manifest, before: Manifest, old: Mapping[str, Table]) -> Manifest:
@@ -140,15 +118,19 @@ def compared(derivation: Derivation, manifest: Manifest, before: Manifest, old: 
 
     These fail also on a move from the approved release, or else any further release would clear the warning.
     """
-    moved, verdicts = _moves(derivation, manifest, before, old)
-    for spec, further in _against_approved(derivation, manifest, before["release"]).items():
-        if (first := verdicts.get(spec)) is None:
+    drift = derivation.study.drift
+    moved = changes.compare(before, old, manifest, derivation.published(), drift)
+    verdicts = {changes.DRIFT: changes.drift_verdict(moved, drift), volumes.VOLUME: volumes.verdict(before, manifest)}
+    approved, found = _against_approved(derivation, manifest)
+    for spec, further in found.items():
+        first = verdicts.get(spec)
+        if not first or (further and not further.passed and approved == before["release"]):
             verdicts[spec] = further
         elif further and not further.passed:
             message = f"{first.message} Against the approved release: {further.message}"
             verdicts[spec] = Verdict(False, message, first.offending or further.offending)
     since = [Check.of(RELEASE, spec, verdict).record() for spec, verdict in verdicts.items() if verdict]
-    return {**manifest, "changes": plain(moved), "checks": [*manifest["checks"], *since]}
+    return {**manifest, "changes": {**plain(moved), "approved": approved}, "checks": [*manifest["checks"], *since]}
 
 
 def explained(derivation: Derivation, manifest: Manifest, before: Release) -> Manifest:

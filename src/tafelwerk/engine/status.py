@@ -12,6 +12,7 @@ from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.study import Study, plain
 from tafelwerk.store import approvals, releases
 from tafelwerk.store.approvals import Approval
+from tafelwerk.store.baseline import failed_checks
 from tafelwerk.store.changes import input_changes
 from tafelwerk.store.deliveries import Archive
 from tafelwerk.store.releases import Release
@@ -43,12 +44,6 @@ class Status:
     def waiting(self) -> bool:
         """Whether the newest release is another than the approved one."""
         return self.newest is not None and (self.approved is None or self.approved.release != self.newest.number)
-
-
-def failed_checks(release: Release, approval: Approval | None) -> list[Check]:
-    """A release's failed checks, each with its reason from the recipe or from this approval, if it has one."""
-    reasons = approval.reasons if approval and approval.release == release.number else {}
-    return [check.accepting(reasons) for check in release.checks if not check.passed]
 
 
 def changed_files(project: Project, study: Study, release: Release) -> list[str]:

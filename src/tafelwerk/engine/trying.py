@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.study import plain
 from tafelwerk.store import approvals, releases
 from tafelwerk.store.changes import DRIFT, Record, effects_of
+from tafelwerk.store.lineage import read_lineage
 from tafelwerk.store.volumes import VOLUME
 from tafelwerk.store.warehouse import borrowed
 from tafelwerk.tables import Table
@@ -87,6 +89,11 @@ def _write_draft(derivation: Derivation, manifest: Record, old: Mapping[str, Tab
     plots = comparison.plots(old, derivation.published(), f"Release {number}" if number else "Before")
     contents = contents_of(derivation, manifest, plots)
     write(draft := {out / name: data for name, data in contents.items() if name.endswith((".parquet", ".html"))})
+    for path in set(out.glob("*.parquet")) - draft.keys():
+        # A table of an earlier draft would pass for one of this draft. Any other file is the user's.
+        with suppress(TafelwerkError):
+            if "draft" in (lineage := read_lineage(path)) and lineage["study"] == manifest["study"]:
+                path.unlink()
     return list(draft)
 
 
@@ -109,6 +116,8 @@ def try_changes(
         raise TafelwerkError(f"{study.label}: nothing is published. Put `publish = true` on at least one step.")
     if out and out.resolve().is_relative_to(project.warehouse.resolve()):
         raise TafelwerkError(f"{out} lies in the warehouse, where a draft could pass for a release. Choose another.")
+    if out and any(out.resolve().is_relative_to((project.root / each).resolve()) for each in ("data", "pipelines")):
+        raise TafelwerkError(f"{out} lies among the study's inputs, where a draft could pass for data. Choose another.")
     if out and (out / releases.MANIFEST).exists():
         raise TafelwerkError(f"{out} holds a release, whose tables a draft would replace. Choose another folder.")
     with borrowed(project.warehouse, log) as warehouse:

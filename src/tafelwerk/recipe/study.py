@@ -12,7 +12,7 @@ from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.standard_checks import kind_checks, source_checks
 from tafelwerk.recipe.validation import validate
 from tafelwerk.results import CheckSpec
-from tafelwerk.toolkit.amounts import SOUND_CLAIMS
+from tafelwerk.toolkit.amounts import AMOUNT_CHECKS
 from tafelwerk.toolkit.declarations import Declaration
 from tafelwerk.toolkit.parameters import Age, Interest, Positive
 from tafelwerk.toolkit.plausibility import JUDGED_KINDS, PLAUSIBLE
@@ -142,7 +142,7 @@ def own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:
     """The checks of a source's or step's kind and those that it brings along."""
     own = source_checks(node) if isinstance(node, Source) else node.declaration.checks
     if isinstance(node, Step) and "amounts" not in str(node.parameters.get("weight")):
-        own = tuple(spec for spec in own if spec is not SOUND_CLAIMS)
+        own = tuple(spec for spec in own if spec not in AMOUNT_CHECKS)
     return tuple(dict.fromkeys((*kind_checks(node.kind), *own, *[PLAUSIBLE] * is_judged(node))))
 
 

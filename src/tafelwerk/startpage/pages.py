@@ -17,6 +17,7 @@ from tafelwerk.startpage import addresses
 from tafelwerk.startpage.causes import causes
 from tafelwerk.startpage.downloads import downloads
 from tafelwerk.store import approvals, releases
+from tafelwerk.store.baseline import failed_checks
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def _templates() -> jinja2.Environment:
         "at": addresses,
         "causes": causes,
         "downloads": downloads,
-        "failed_checks": status.failed_checks,
+        "failed_checks": failed_checks,
         "moment": wording.moment,
     }
     return environment

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.recipe.outcome import Check
 from tafelwerk.store import files, releases
 from tafelwerk.store.lineage import require_known_format
 from tafelwerk.store.releases import MANIFEST, REPORT, SEAL, Release, is_sealed, sealed
@@ -81,6 +82,16 @@ def last(warehouse: Path, study: str) -> Approval | None:
     return next(reversed(history(warehouse, study)), None)
 
 
+def with_reasons(release: Release, approval: Approval) -> list[Check]:
+    """The approved release's checks, with those that failed only against the approval before."""
+    checks = {check.key: check for check in release.checks}
+    for each in approval.record["accepted"]:
+        table, _, name = each["check"].partition(".")
+        stored = checks.get(each["check"]) or Check(table, name, "", False, False, "")
+        checks[stored.key] = replace(stored, passed=False, message=each["message"], reason=each["reason"])
+    return list(checks.values())
+
+
 def release_of(warehouse: Path, approval: Approval) -> Release:
     """The very release that was approved. Its manifest comes with the approval, and its checks with their reasons."""
     found = releases.release(warehouse, approval.record["study"], approval.release)
@@ -89,7 +100,7 @@ def release_of(warehouse: Path, approval: Approval) -> Release:
             f"{found.folder / MANIFEST} is not the one that was approved on {approval.at[:10]}. Restore the release "
             "from a backup, or approve another."
         )
-    checks = [replace(check, reason=approval.reasons.get(check.key, "")).record() for check in found.checks]
+    checks = [check.record() for check in with_reasons(found, approval)]
     return replace(found, manifest={**found.manifest, "checks": checks, "approval": approval.record})
 
 

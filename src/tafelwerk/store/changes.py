@@ -22,6 +22,10 @@ Record = dict[str, Any]
 Measure = Callable[[Table], float]
 
 
+def drift_of(manifest: Mapping[str, Any]) -> Drift:
+    return Drift(**manifest["recipe"]["content"].get("drift", {}))
+
+
 def input_changes(before: Sequence[Record], after: Sequence[Record]) -> list[Record]:
     """The input files that were added, replaced, renamed or removed."""
 

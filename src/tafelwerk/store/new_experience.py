@@ -1,5 +1,6 @@
 """The deaths of the years that an approved table has not seen, against those that it expects."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -30,6 +31,17 @@ def years_of(table: Table) -> list[int]:
     if table.kind != "experience" or "year" not in table.keys or not table.frame["year"].dtype.is_numeric():
         return []
     return sorted({int(year) for year in table.frame["year"].filter(table.frame["exposure"] > 0).drop_nulls().unique()})
+
+
+def years_stated(step: Record) -> list[int]:
+    """The years of a step of a release. Early releases do not list them, but their policy records have a period."""
+    if (
+        "years" not in step
+        and step.get("source") == "policies"
+        and re.match(r"\d{4}", end := step["parameters"].get("end", ""))
+    ):
+        return list(range(int(step["parameters"]["start"][:4]), int(end[:4]) + 1))
+    return list(step.get("years", ()))
 
 
 def _is_loaded(manifest: Manifest, table: str) -> bool:
@@ -148,7 +160,7 @@ def verdict(
         if tables[name].kind not in VALUED or not chain or tests.get(chain[0]["name"]):
             continue
         years = next(filter(None, map(seen, _behind(approved, name))), [])
-        if years and {year for step in chain for year in step.get("years", ())} - set(years):
+        if years and {year for step in chain for year in years_stated(step)} - set(years):
             table = replace(tables[name], name=name)
             if (cells := _cells(table, chain, table_of)) is not None:
                 tests[chain[0]["name"]] = list(_tests(table, cells, years, _is_loaded(approved, name), limit))

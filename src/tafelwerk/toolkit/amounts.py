@@ -3,12 +3,15 @@
 import numpy as np
 import polars as pl
 
-from tafelwerk.errors import TafelwerkError
+from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.experience import with_amounts
 
 SOUND_CLAIMS = CheckSpec("sound_claims", "No claim outweighs all others, and claims are of the size that is insured.")
+RIGHT_BY_AMOUNTS = CheckSpec("right_by_amounts", "The claims agree with the table that the margin is to go on.")
+#: The checks that a step has only if it goes by amounts.
+AMOUNT_CHECKS = (SOUND_CLAIMS, RIGHT_BY_AMOUNTS)
 #: Mortality by amounts this many times above or below that by lives is a fault in the amounts.
 _UNLIKE = 4
 
@@ -65,6 +68,17 @@ def claim_growth(experience: Table) -> float:
     return float(max(claims / amounts, np.sqrt(own / squares)) ** (deaths / (deaths + 20)))
 
 
+def _years_without_claims(experience: Table) -> list[int]:
+    if "year" not in experience.keys:
+        return []
+    sums = with_amounts(experience, ["year"]).filter(pl.col("exposure") > 0)
+    insured = (pl.col("deaths") * pl.col("amount_exposure") / pl.col("exposure")).sum()
+    years = sums.group_by("year").agg(pl.sum("deaths", "amount_deaths"), insured=insured)
+    # A few claims may all be small, but not all 0.
+    short = (pl.col("amount_deaths") * _UNLIKE < pl.col("insured")) & (pl.col("deaths") >= 40)
+    return years.filter(short | ((pl.col("amount_deaths") == 0) & (pl.col("deaths") >= 5)))["year"].to_list()
+
+
 def sound_claims(experience: Table) -> Verdict:
     """The verdict of SOUND_CLAIMS. The largest claim is known only from below, by its cell's squares."""
     claimed = experience.frame.filter(pl.col("amount_deaths") > 0, pl.col("deaths") > 0)
@@ -91,5 +105,9 @@ def sound_claims(experience: Table) -> Verdict:
             f"The mean claim is {total / deaths:,.0f}, but lives of the same ages hold {insured / deaths:,.0f}. Make "
             "sure that the records of the dead have the amount that was in force, in the same unit. If a few "
             "huge policies are the cause, cap them with `max_amount` on the policy source.",
+        )
+    if empty := spans(_years_without_claims(experience)):
+        return Verdict(
+            False, f"The deaths of {empty} claim far less than lives of their ages hold. Fill in their amounts."
         )
     return Verdict(True, message)

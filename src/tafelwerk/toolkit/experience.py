@@ -91,6 +91,11 @@ def with_amounts(table: Table, by: Sequence[str] = ()) -> pl.DataFrame:
     amounts, squares = _initial(sums, "amount_"), _initial(sums, "amount_squared_")
     if amounts is None:
         return frame
+    if squares is None and {"amount_squared_exposure", "amount_exposure"} <= set(sums.frame.columns):
+        # Without the squared claims, the squares grow from central to initial as the amounts do.
+        squares = sums.frame["amount_squared_exposure"] * (amounts / sums.frame["amount_exposure"]).fill_nan(1).replace(
+            np.inf, 1
+        )
     return frame.with_columns(
         amount_exposure=amounts.cast(pl.Float64),
         amount_deaths=sums.frame["amount_deaths"].cast(pl.Float64),

@@ -105,3 +105,9 @@ def test_a_select_reference_keeps_its_selection():
     first, later = (rows.filter(policy_year=n)["q"].to_numpy() for n in (1, 2))
     assert first[:70] / later[:70] == pytest.approx(0.5, rel=0.02)
     assert later == pytest.approx(bayesian_graduation(experience(5000), REFERENCE).columns["q"].to_numpy())
+
+
+def test_a_reference_may_end_with_several_closing_ages():
+    closed = Table("period", REFERENCE.frame.with_columns(q=pl.when(pl.col("age") > 94).then(1.0).otherwise("q")))
+    q = bayesian_graduation(experience(2000), closed).columns["q"].to_numpy()
+    assert q.size == 101 and (q[95:] == 1).all() and (q[:95] < 0.5).all()

@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 import pytest
 import scipy
-from insured import AGES, Insured, gompertz, rates
+from insured import AGES, YEARS, Insured, gompertz, rates
 
 from tafelwerk import Table, TafelwerkError
 from tafelwerk.steps.margins.adequacy import adequacy, adequate_margin
 from tafelwerk.steps.margins.bounds import margin_from_bounds
+from tafelwerk.steps.margins.loadings import add_margins, fluctuation_margin
 
 
 @pytest.mark.parametrize(("cover", "factor", "first"), [("death", 1.45, 1.34), ("survival", 0.85, 0.92)])
@@ -94,3 +95,35 @@ def test_claims_vary_as_those_of_the_dead_and_not_of_the_living(factor):
     # Ten years' claims fix the level, which adds a tenth to the variance.
     deviation = np.sqrt(1.1 * insured.held[2] @ (insured.q * (1 - insured.q)))
     assert quantile - row["expected"] == pytest.approx(scipy.stats.norm.ppf(0.9) * deviation, rel=0.06)
+
+
+def test_a_trend_on_the_losing_side_warns_until_the_table_is_moved_along_it():
+    insured = Insured(30_000, 0.85, ages=(60, 85))
+    experience = insured.experience(levels=0.975 ** (YEARS - 2019.5))
+    experience = replace(experience, meta={**experience.meta, "year": 2019.5})
+    assert "Along their trend" in adequate_margin(rates(), experience, "survival").checks["borne_out"].message
+    assert adequate_margin(rates(), experience, "death").checks["borne_out"].passed
+    moved = replace(rates(0.975**4.5), meta={"year": 2024})
+    for cover in ("survival", "death"):
+        found = adequacy(moved, moved, experience, cover)
+        assert "'table' expects" not in found.checks["adequate"].message
+        truth = 0.975**4.5 * insured.held[:2] @ insured.q
+        assert found.columns["expected"].to_numpy() == pytest.approx(truth, rel=0.03)
+
+
+def test_a_margin_for_fluctuation_by_amounts_warns_of_a_table_by_lives():
+    insured = Insured(10_000, 1.3, ages=(50, 80))
+    experience = insured.experience()
+    for level, right in ((1, False), (insured.by_amounts, True), (2, False)):
+        found = fluctuation_margin(rates(level), experience, (50, 80), 10_000, weight="amounts")
+        assert found.checks["right_by_amounts"].passed == right
+
+
+def test_a_margin_for_the_other_cover_is_refused_and_a_sex_that_has_left_is_named():
+    margin = Table("margin", pl.DataFrame({"sex": "u", "age": AGES, "margin": 0.1}), meta={"cover": "death"})
+    with pytest.raises(TafelwerkError, match="same `cover`"):
+        add_margins(rates(), "survival", margin)
+    cells = Insured(1000).experience().frame
+    frame = pl.concat([cells.with_columns(sex=pl.lit("m")), cells.filter(year=2015).with_columns(sex=pl.lit("f"))])
+    found = adequate_margin(rates(), Table("experience", frame, meta={"exposure": "initial"}), "death")
+    assert "no lives of sex f in 2024" in found.notes[0]

@@ -57,6 +57,7 @@ def steady_level(
         return Verdict(True, message)
     return Verdict(
         False,
-        f"{message} Start the study later, or move the table to its year of use with `apply_trend`.",
+        f"{message} Start the study later, or move the table to its year of use with `apply_trend` and "
+        "give this check a standing reason.",
         [{"F": -slope, "standard_error": error, "mean_year": middle}],
     )

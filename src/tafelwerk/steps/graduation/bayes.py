@@ -22,7 +22,7 @@ from tafelwerk.toolkit.parameters import Ages, AgeShift, Level, Observed, Rates
 from tafelwerk.toolkit.portfolios import counts_at
 from tafelwerk.toolkit.rates import shifted
 from tafelwerk.toolkit.references import carried_over, met_by, shifts_a_base_table
-from tafelwerk.toolkit.rows import within
+from tafelwerk.toolkit.rows import open_ages, within
 from tafelwerk.toolkit.sexes import counted_once, of_sex
 from tafelwerk.toolkit.weights import Dispersion, Weight, of_policies, weight_of
 
@@ -41,15 +41,22 @@ class _Part:
     met: Table
     data: Cells
     hazard: Floats
-    closed: bool
+    #: How many ages at the reference's end have q = 1.
+    closed: int
 
     @classmethod
     def of(cls, experience: Table, reference: Table, fit_ages: Ages | None) -> "_Part":
         met = met_by(experience, reference, fit_ages)
-        first, last = int(met.ages[0]), int(met.ages[-1])
+        x = open_ages(met)
+        if unusable := spans(x[np.isin(met.at(x), (0, 1))] if x.size else met.ages):
+            raise TafelwerkError(
+                f"'{reference.name}' has q = 0 or 1 at age {unusable}. Cut those off with `where.age` on its source."
+            )
+        # The first closing age is kept, so that exposure there is refused.
+        first, last = int(x[0]), int(min(x[-1] + 1, met.ages[-1]))
         bounds = (max(first, fit_ages[0]), min(last, fit_ages[1])) if fit_ages else (first, last)
-        data, q, closed = against(cells(experience, (first, last), bounds), met)
-        return cls(experience, reference, met, data, hazard_of(q), closed)
+        data, q, _ = against(cells(experience, (first, last), bounds), met)
+        return cls(experience, reference, met, data, hazard_of(q), met.ages.size - x.size)
 
     def shape(self) -> Floats:
         """The reference's hazard by age: that of the ultimate years, or the mean of all years of birth."""

@@ -136,7 +136,7 @@ def adequacy(
         f"{100 * level:g}% takes {row['required_margin']:.1%}."
         for row in rows
     ]
-    doubts = [each.message for each in [found.borne_out] if each and not each.passed and weight != "amounts"]
+    doubts = [each.message for each in [found.borne_out] if each and not each.passed]
     short = [row for row in rows if row["level"] < level - 1e-9]
     findings = {name: {row["weight"]: row[name] for row in rows} for name in ("level", "required_margin")}
     verdict = Verdict(not short and not doubts, " ".join([*doubts, *sentences, *found.notes.values()]), short)
@@ -201,6 +201,6 @@ def adequate_margin(
         )
     findings = {**holding.findings, "margin": margin, **{f"margin_by_{by}": size for by, size in margins.items()}}
     rows = given.frame.select("sex", "age").unique(maintain_order=True)
-    checks = {BORNE_OUT.name: found.borne_out} if found.borne_out and weight != "amounts" else {}
+    checks = {BORNE_OUT.name: found.borne_out} if found.borne_out else {}
     findings |= _spread(found, dispersion)
     return Result(rows.with_columns(margin=margin), findings, checks, notes=_notes(holding, found, input))

@@ -89,4 +89,4 @@ def margin_from_bounds(
     }
     if dispersion:
         findings["dispersion"] = {weight: sizes[weight] for weight in columns}
-    return Result(margins, findings, notes=holding.notes)
+    return Result(margins, findings, meta={"cover": cover}, notes=holding.notes)

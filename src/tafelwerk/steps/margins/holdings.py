@@ -127,6 +127,10 @@ def holding_of(
         frame = frame.with_columns(pl.col(counts) * (lives / frame["lives"].to_numpy().sum()))
     findings = {**({"year": year} if year else {}), "lives": frame["lives"].to_numpy().sum()}
     notes = [note for table in tables for note in assumptions(table, portfolio) if not year]
+    if absent := [sex for sex in portfolio.sexes if sex not in frame["sex"]]:
+        notes.append(
+            f"'{portfolio.name}' has no lives of sex {absent[0]}{f' in {year}' * bool(year)}, so they are left out."
+        )
     return Holding(frame, portfolio.meta.get("year"), findings, notes)
 
 

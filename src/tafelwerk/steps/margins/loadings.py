@@ -13,7 +13,9 @@ from tafelwerk.methods.adequacy import Cover
 from tafelwerk.methods.arrays import Floats, round_half_away, scaled
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.steps.margins.holdings import variance_factor
+from tafelwerk.steps.margins.mortality import right_by_amounts
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.amounts import RIGHT_BY_AMOUNTS
 from tafelwerk.toolkit.declarations import SAME, method, refuse_if
 from tafelwerk.toolkit.experience import totals
 from tafelwerk.toolkit.parameters import (
@@ -74,7 +76,7 @@ def _stacked(table: Table, ages: Ages, sexes: list[str], column: str = "q") -> F
     lambda lives, share: (lives is None) == (share is None),
     "give the model portfolio's size, either as `lives` or as a `share` of the portfolio.",
 )
-@method("margin", per_sex=False, formula="s = u(level) * sqrt(sum l q (1 - q)) / sum l q")
+@method("margin", per_sex=False, checks=[RIGHT_BY_AMOUNTS], formula="s = u(level) * sqrt(sum l q (1 - q)) / sum l q")
 def fluctuation_margin(
     input: Rates,
     portfolio: Lives,
@@ -119,10 +121,11 @@ def fluctuation_margin(
             "lives": {sex: each.sum() for sex, each in counts.items()},
             "expected_deaths": np.concatenate(list(counts.values())) @ _stacked(input, ages, input.sexes),
         },
+        right_by_amounts(input, portfolio, ages, weight, dispersion),
     )
 
 
-@method("values", per_sex=False, formula="level = Φ(sum l q s / sqrt(sum l q (1 - q)))")
+@method("values", per_sex=False, checks=[RIGHT_BY_AMOUNTS], formula="level = Φ(sum l q s / sqrt(sum l q (1 - q)))")
 def safety_level(
     input: Period,
     margin: Margin,
@@ -154,7 +157,10 @@ def safety_level(
         for ages in age_ranges
     ]
     first, last = np.array(age_ranges).T
-    return Result({"first_age": first, "last_age": last, "level": levels}, keys=("first_age", "last_age"))
+    checks = right_by_amounts(input, portfolio, (first.min(), last.max()), weight, dispersion)
+    return Result(
+        {"first_age": first, "last_age": last, "level": levels}, checks=checks, keys=("first_age", "last_age")
+    )
 
 
 @method(
@@ -183,6 +189,10 @@ def add_margins(
         total_decimals: Round the total margin; 2 gives whole per cent.
         decimals: Round the rates.
     """
+    if isinstance(fluctuation, Table) and fluctuation.meta.get("cover", cover) != cover:
+        raise TafelwerkError(
+            f"'{fluctuation.name}' is for {fluctuation.meta['cover']} cover. Give both steps the same `cover`."
+        )
     x, sign = input.ages, 1 if cover == "death" else -1
     s = fluctuation.at(x, "margin") if isinstance(fluctuation, Table) else np.full(x.size, fluctuation)
     r = float(np.sum(error))
@@ -213,7 +223,10 @@ def add_margins(
 )
 @method(
     "margin",
-    checks=[CheckSpec("level_reached", "The margins together reach the level for the whole model portfolio.")],
+    checks=[
+        CheckSpec("level_reached", "The margins together reach the level for the whole model portfolio."),
+        RIGHT_BY_AMOUNTS,
+    ],
     formula="s(X) = u(k) sd(X) / expected(X) for a group X of k ages; u(k) = u(level) sd(all) / sum of sd(runs of k)",
 )
 def margin_by_age(
@@ -264,7 +277,11 @@ def margin_by_age(
         "level_reached": reached,
     }
     verdict = Verdict(reached >= level - 1e-12, f"The level reached is {reached:.2%}; the aim is {level:.2%}.")
-    return Result({"age": input.ages, "margin": margin}, findings, {"level_reached": verdict})
+    return Result(
+        {"age": input.ages, "margin": margin},
+        findings,
+        {"level_reached": verdict, **right_by_amounts(input, portfolio, ages, weight, dispersion)},
+    )
 
 
 @method("margin", formula="q s = (c0 + c1 x + c2 x^2 + ...) / e(x), with e the curtate life expectancy")
