@@ -21,8 +21,8 @@ from tafelwerk.steps.graduation.fit_tests import fit_tests
 from tafelwerk.steps.graduation.laws import brass, gompertz_makeham, mortality_law
 from tafelwerk.steps.graduation.splines import regression_spline
 from tafelwerk.steps.graduation.whittaker import graduate_on_reference, whittaker_henderson
-from tafelwerk.steps.margins.loadings import fluctuation_margin, margin_by_age, safety_level
-from tafelwerk.toolkit.weights import dispersions, of_policies
+from tafelwerk.steps.margins.fluctuation import fluctuation_margin, margin_by_age, safety_level
+from tafelwerk.toolkit.dispersion import dispersions, of_policies
 
 Z = 1.959963984540054
 

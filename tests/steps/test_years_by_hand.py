@@ -11,7 +11,8 @@ from tafelwerk.steps.experience.aggregation import crude_rates
 from tafelwerk.steps.graduation.whittaker import graduate_on_reference
 from tafelwerk.steps.margins.adequacy import adequate_margin
 from tafelwerk.steps.margins.bounds import margin_from_bounds
-from tafelwerk.toolkit.weights import dispersions, equivalent
+from tafelwerk.toolkit.dispersion import dispersions
+from tafelwerk.toolkit.weights import equivalent
 
 
 def crossed(deaths=(30, 20), claims=(65, 35), insured=(50, 50)):

@@ -16,11 +16,11 @@ from tafelwerk.store.lineage import Manifest, ancestry
 from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit import rates
 from tafelwerk.toolkit.classes import Class, class_keys, classes_in, is_in, label
+from tafelwerk.toolkit.dispersion import dispersions
 from tafelwerk.toolkit.experience import chosen, totals
 from tafelwerk.toolkit.fit import SIGNIFICANCE
 from tafelwerk.toolkit.groups import single_ages
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import dispersions
 
 NEW_EXPERIENCE = CheckSpec("new_experience", "The deaths of years that the approved table has not seen agree with it.")
 _MOST_SENTENCES = 4

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 #: A confidence level, such as 0.95.
 Level = Annotated[float, Field(ge=0.5, lt=1)]
+Weight = Literal["lives", "amounts"]
 #: A yearly rate, such as 0.0225. The bound catches 2.25 meant as per cent.
 Interest = Annotated[float, Field(gt=-0.1, lt=0.2)]
 

@@ -10,8 +10,8 @@ from tafelwerk.methods.adequacy import claims
 from tafelwerk.methods.margins import minimal_groups
 from tafelwerk.steps.margins.adequacy import adequacy, adequate_margin
 from tafelwerk.steps.margins.bounds import margin_from_bounds
+from tafelwerk.steps.margins.fluctuation import fluctuation_margin, margin_by_age
 from tafelwerk.steps.margins.holdings import holding_of
-from tafelwerk.steps.margins.loadings import fluctuation_margin, margin_by_age
 from tafelwerk.steps.margins.mortality import assess
 
 binom, norm = scipy.stats.binom, scipy.stats.norm

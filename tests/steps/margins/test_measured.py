@@ -11,7 +11,8 @@ from insured import AGES, YEARS, Insured, gompertz, rates
 from tafelwerk import Table, TafelwerkError
 from tafelwerk.steps.margins.adequacy import adequacy, adequate_margin
 from tafelwerk.steps.margins.bounds import margin_from_bounds
-from tafelwerk.steps.margins.loadings import add_margins, fluctuation_margin
+from tafelwerk.steps.margins.fluctuation import fluctuation_margin
+from tafelwerk.steps.margins.loadings import add_margins
 
 
 @pytest.mark.parametrize(("cover", "factor", "first"), [("death", 1.45, 1.34), ("survival", 0.85, 0.92)])

@@ -19,8 +19,9 @@ from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import has_amounts
 from tafelwerk.toolkit.classes import RATE_KINDS, alone, by_class, class_keys, classes_in
 from tafelwerk.toolkit.classes import label as class_label
+from tafelwerk.toolkit.parameters import Weight
 from tafelwerk.toolkit.rates import series_rates
-from tafelwerk.toolkit.weights import Weight, equivalent
+from tafelwerk.toolkit.weights import equivalent
 
 Q = "Probability of death q"
 REFERENCES = "Against the reference tables"

@@ -11,11 +11,11 @@ from tafelwerk.methods.dispersion import yearly_change
 from tafelwerk.results import Verdict
 from tafelwerk.toolkit.cells import central
 from tafelwerk.toolkit.declarations import check
+from tafelwerk.toolkit.dispersion import Dispersion, dispersions
 from tafelwerk.toolkit.fit import SIGNIFICANCE
 from tafelwerk.toolkit.parameters import Experience, NonNegative
 from tafelwerk.toolkit.rows import series_of
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, dispersions
 
 
 @check(per_sex=False, formula="ln hazard = a(sex, age, class) + b * year, by Poisson likelihood")

@@ -17,11 +17,12 @@ from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import SOUND_CLAIMS
 from tafelwerk.toolkit.cells import as_experience, central
 from tafelwerk.toolkit.declarations import Input, method, refuse_if
-from tafelwerk.toolkit.parameters import AgeShift, Level, Rates, Where
+from tafelwerk.toolkit.dispersion import Dispersion, dispersions
+from tafelwerk.toolkit.parameters import AgeShift, Level, Rates, Weight, Where
 from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, shifted
 from tafelwerk.toolkit.references import shifts_a_base_table
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, equivalent, weighed
+from tafelwerk.toolkit.weights import equivalent, weighed
 from tafelwerk.toolkit.years import MIDDLE, middle_year
 
 _FIGURES = ("number", "factor", "factor_lower", "factor_upper", "one_way", "exposure", "deaths", "p_value")

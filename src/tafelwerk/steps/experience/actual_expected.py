@@ -12,6 +12,7 @@ from tafelwerk.methods.arrays import two_sided
 from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import Input, check, method
+from tafelwerk.toolkit.dispersion import Dispersion, dispersions
 from tafelwerk.toolkit.experience import chosen, pooled_policy_year, with_amounts
 from tafelwerk.toolkit.parameters import (
     AgeShift,
@@ -26,7 +27,6 @@ from tafelwerk.toolkit.parameters import (
 from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, shifted
 from tafelwerk.toolkit.references import shifts_a_base_table
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, dispersions
 
 _FIGURES = ("exposure", "deaths", "expected", "ratio", "ratio_lower", "ratio_upper")
 _AMOUNT_FIGURES = tuple(f"amount_{name}" for name in _FIGURES)

@@ -9,6 +9,7 @@ from tafelwerk.results import Result
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.amounts import SOUND_CLAIMS
 from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.dispersion import Dispersion, dispersions
 from tafelwerk.toolkit.experience import (
     chosen,
     crude,
@@ -18,10 +19,10 @@ from tafelwerk.toolkit.experience import (
     with_amounts,
 )
 from tafelwerk.toolkit.groups import is_grouped, single_ages, summed_groups, takes_groups
-from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Where
+from tafelwerk.toolkit.parameters import Ages, Experience, Level, NonNegative, Weight, Where
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, equivalent, weighed
+from tafelwerk.toolkit.weights import equivalent, weighed
 from tafelwerk.toolkit.years import MIDDLE, common_middle
 
 

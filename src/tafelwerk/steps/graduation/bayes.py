@@ -16,15 +16,16 @@ from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import SOUND_CLAIMS, has_amounts, need_amounts, sound_claims
 from tafelwerk.toolkit.cells import Cells, against, cells, rates
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method
+from tafelwerk.toolkit.dispersion import Dispersion, of_policies
 from tafelwerk.toolkit.experience import with_amounts
 from tafelwerk.toolkit.fit import FIT_CHECKS, fit_verdicts
-from tafelwerk.toolkit.parameters import Ages, AgeShift, Level, Observed, Rates
+from tafelwerk.toolkit.parameters import Ages, AgeShift, Level, Observed, Rates, Weight
 from tafelwerk.toolkit.portfolios import counts_at
 from tafelwerk.toolkit.rates import shifted
 from tafelwerk.toolkit.references import carried_over, met_by, shifts_a_base_table
 from tafelwerk.toolkit.rows import open_ages, within
 from tafelwerk.toolkit.sexes import counted_once, of_sex
-from tafelwerk.toolkit.weights import Dispersion, Weight, of_policies, weight_of
+from tafelwerk.toolkit.weights import weight_of
 
 OWN_SHAPE = CheckSpec("own_shape", "There are enough deaths, and of each sex, for the table to rest on them.")
 SOUND_AMOUNTS = replace(SOUND_CLAIMS, description=f"Where there are amounts: {SOUND_CLAIMS.description.lower()}")

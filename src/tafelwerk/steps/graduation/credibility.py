@@ -14,7 +14,8 @@ from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.amounts import SOUND_CLAIMS, need_amounts
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method, refuse_if
-from tafelwerk.toolkit.parameters import Ages, AgeShift, Experience, Level, Observed, Rates
+from tafelwerk.toolkit.dispersion import Dispersion, dispersions
+from tafelwerk.toolkit.parameters import Ages, AgeShift, Experience, Level, Observed, Rates, Weight
 from tafelwerk.toolkit.rates import shifted
 from tafelwerk.toolkit.references import (
     like,
@@ -23,7 +24,7 @@ from tafelwerk.toolkit.references import (
     shifts_a_base_table,
     with_rates,
 )
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, weighed, weight_of
+from tafelwerk.toolkit.weights import weighed, weight_of
 from tafelwerk.toolkit.years import MIDDLE, common_year
 
 GROUPS_DIFFER = CheckSpec("groups_differ", "The groups differ by more than chance, so that each has some credibility.")

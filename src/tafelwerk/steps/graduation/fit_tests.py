@@ -9,13 +9,14 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.results import Result
 from tafelwerk.toolkit.amounts import SOUND_CLAIMS, need_amounts
 from tafelwerk.toolkit.declarations import method
+from tafelwerk.toolkit.dispersion import Dispersion, dispersions
 from tafelwerk.toolkit.fit import FIT_CHECKS, SIGNIFICANCE, fit_verdicts
-from tafelwerk.toolkit.parameters import Ages, NonNegative, Observed, Rates
+from tafelwerk.toolkit.parameters import Ages, NonNegative, Observed, Rates, Weight
 from tafelwerk.toolkit.rates import assumptions
 from tafelwerk.toolkit.references import (
     with_rates,
 )
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, weighed, weight_of
+from tafelwerk.toolkit.weights import weighed, weight_of
 
 
 @method(

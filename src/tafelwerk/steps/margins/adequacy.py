@@ -13,9 +13,9 @@ from tafelwerk.steps.margins.holdings import Holding, Portfolio, distributions, 
 from tafelwerk.steps.margins.mortality import Assessment, assess
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
-from tafelwerk.toolkit.parameters import Ages, AgeShift, Interest, Level, Observed, Positive, Rates, Size, Year
+from tafelwerk.toolkit.dispersion import Dispersion
+from tafelwerk.toolkit.parameters import Ages, AgeShift, Interest, Level, Observed, Positive, Rates, Size, Weight, Year
 from tafelwerk.toolkit.rates import shifted
-from tafelwerk.toolkit.weights import Dispersion, Weight
 
 ADEQUATE = CheckSpec("adequate", "The first-order table reaches the wanted level, by lives and by amounts.")
 

@@ -13,10 +13,10 @@ from tafelwerk.steps.margins.mortality import Mortality
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.amounts import claim_growth
 from tafelwerk.toolkit.declarations import method
-from tafelwerk.toolkit.parameters import Level, Rates, Size, Year
+from tafelwerk.toolkit.dispersion import Dispersion, of_policies
+from tafelwerk.toolkit.parameters import Level, Rates, Size, Weight, Year
 from tafelwerk.toolkit.rates import look_up
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, Weight, of_policies
 
 
 @method(

@@ -14,15 +14,13 @@ from tafelwerk.methods.annuities import life_annuity
 from tafelwerk.methods.arrays import Floats, scaled
 from tafelwerk.steps.margins.mortality import Mortality
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.amounts import need_amounts
 from tafelwerk.toolkit.cohorts import Basis
 from tafelwerk.toolkit.declarations import Input
-from tafelwerk.toolkit.experience import summed, totals, with_amounts
-from tafelwerk.toolkit.parameters import Ages
+from tafelwerk.toolkit.experience import summed, totals
+from tafelwerk.toolkit.parameters import Ages, Weight
 from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, position, series
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, Weight, dispersions, weight_of
 from tafelwerk.toolkit.years import year_of
 
 Portfolio = Annotated[Table, Input("portfolio", "experience")]
@@ -158,35 +156,3 @@ def distributions(
     worth = np.ones(lives.size) if worth is None else worth
     level = levels["amounts" if "amount" in frame.columns else "lives"]
     yield "amounts", total * worth, of(level, counts, q[rows], sizes * worth[rows])
-
-
-def variance_factor(
-    table: Table,
-    portfolio: Table,
-    ages: Ages,
-    sexes: Sequence[str],
-    weight: Weight | None,
-    dispersion: Dispersion | None,
-) -> float:
-    """The relative variance of these sexes' claims over that of as many independent lives."""
-    weight = weight_of(portfolio, weight)
-    factor = dispersions(portfolio, dispersion)[weight]
-    if weight == "lives":
-        return factor
-    if portfolio.kind == "crude":
-        need_amounts(portfolio)
-        portfolio = Table("experience", with_amounts(portfolio), meta={"exposure": "initial"}, name=portfolio.name)
-    frame = (
-        holding_of(portfolio, [table], ages, None, 1).frame if portfolio.kind in ("experience", "portfolio") else None
-    )
-    if frame is None or "amount" not in frame.columns:
-        raise TafelwerkError(
-            f"'{portfolio.name}' has no amounts with their squares. Name experience or a portfolio that has, or use "
-            'weight = "lives".'
-        )
-    frame = frame.filter(pl.col("sex").is_in(sexes) | (table.sexes == ["u"]))
-    q, counts = look_up(table, frame), frame[:, ["lives", "amount", "amount_squared"]].to_numpy()
-    (deaths, claimed, _), (spread, _, squares) = q @ counts, q * (1 - q) @ counts
-    if not claimed * spread:
-        raise TafelwerkError(f"'{portfolio.name}' has no amount at risk at these ages. Use weight = \"lives\".")
-    return float(factor * squares / spread * (deaths / claimed) ** 2)

@@ -13,11 +13,12 @@ from tafelwerk.methods.dispersion import yearly_change
 from tafelwerk.results import Verdict
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.amounts import RIGHT_BY_AMOUNTS, claim_growth, has_amounts, need_amounts
-from tafelwerk.toolkit.parameters import Ages
+from tafelwerk.toolkit.dispersion import Dispersion, of_policies
+from tafelwerk.toolkit.parameters import Ages, Weight
 from tafelwerk.toolkit.references import with_rates
 from tafelwerk.toolkit.rows import series_of, within
 from tafelwerk.toolkit.sexes import counted_once
-from tafelwerk.toolkit.weights import Dispersion, Weight, of_policies, weight_of
+from tafelwerk.toolkit.weights import weight_of
 from tafelwerk.toolkit.years import MIDDLE
 
 #: A measured level is drawn to the best estimate as by this many claims, so that a handful cannot prove a table safe.
