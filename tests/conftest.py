@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -6,6 +7,8 @@ import pytest
 from support import PUBLIC, derive
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# As the command does.
+gc.set_threshold(50_000)
 # Runs must keep their history in their own project.
 os.environ.pop("DAGSTER_HOME", None)
 

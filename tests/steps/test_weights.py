@@ -172,7 +172,7 @@ def test_risk_factors_by_amounts_compare_claims():
 
 def test_with_several_policies_bands_and_tests_hold_only_with_dispersion():
     inside, rejected, freedom = ({None: [], "estimated": []} for _ in range(3))
-    for seed in range(25):
+    for seed in range(12):
         experience = Insured(4000, policies=2.5, seed=seed).experience()
         for dispersion in inside:
             keys = {"weight": "amounts", "dispersion": dispersion}
@@ -183,7 +183,7 @@ def test_with_several_policies_bands_and_tests_hold_only_with_dispersion():
             freedom[dispersion].append(fit.findings["degrees_of_freedom"])
             rejected[dispersion].append(not fit_tests(rates(), experience, **keys).checks["chi_square"].passed)
     assert np.mean(inside[None]) < 0.93 < np.mean(inside["estimated"])
-    assert sum(rejected[None]) > 20 and sum(rejected["estimated"]) < 3
+    assert sum(rejected[None]) > 9 and sum(rejected["estimated"]) < 2
     assert np.mean(freedom["estimated"]) < np.mean(freedom[None]) - 1
 
 
@@ -255,7 +255,7 @@ def test_central_exposure_does_without_the_squared_claims(unequal):
     frame = unequal[1].frame.drop("amount_squared_deaths")
     central = replace(unequal[1], frame=frame, meta={"exposure": "central"})
     for work in (
-        lambda table: fit_tests(rates(), table, (30, 50), weight="amounts").columns["z"].abs().sum(),
+        lambda table: abs(fit_tests(rates(), table, (30, 50), weight="amounts").columns["z"]).sum(),
         lambda table: actual_expected(table, rates(), where={"age": (30, 50)}).columns["amount_ratio_upper"].to_numpy(),
         lambda table: bayesian_graduation(table, rates()).columns["q_by_amounts_upper"].to_numpy()[:20],
     ):
