@@ -112,7 +112,7 @@ def main() -> None:
     parser.add_argument("--half", choices=list(TABLES), default="held out")
     parser.add_argument("--deaths", type=int, nargs="+", default=[300, 1500, 6000, 50_000])
     parser.add_argument("--rounds", type=int, default=3, help="Each round draws 48 portfolios of each size.")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     given = parser.parse_args()
     silent, mean = pl.col("warnings").list.len() == 0, pl.mean
     figures = {
