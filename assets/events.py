@@ -115,10 +115,7 @@ class Run:
             )
         else:
             release = releases.release(warehouse.folder, self.study.name)
-        approval = None
-        # A damaged approval was named when the warehouse was opened, and its reasons do not count.
-        with suppress(TafelwerkError):
-            approval = approvals.last(warehouse.folder, self.study.name)
+        approval = approvals.last_intact(warehouse.folder, self.study.name)
         checks = [*release.checks, *failed_checks(release, approval)]
         recorded = {check.name: check for check in checks if check.table == RELEASE}
         unchecked = Verdict(

@@ -1,6 +1,5 @@
 """`tafelwerk run`."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -39,10 +38,7 @@ def _run_study(project: "Project", name: str) -> None:
             materialise(derivation)
             release = releases.release(project.warehouse, name)
         watching.mark_released(project, study, signature)
-    approval = None
-    # A damaged approval was named when the warehouse was opened, and holds up no refresh.
-    with suppress(TafelwerkError):
-        approval = approvals.last(project.warehouse, name)
+    approval = approvals.last_intact(project.warehouse, name)
     print_summary(release, releases.current_folder(project.warehouse, name), approval, new=release.number not in before)
 
 

@@ -1,12 +1,12 @@
 """`tafelwerk status`."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tafelwerk.cli import effects
 from tafelwerk.cli.options import AsJson, ProjectFolder, say
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def status(
         if not line.endswith(tuple(problems)):
             say(line)
     if as_json:
-        print(json.dumps({"studies": [_record(each) for each in studies]}, indent=1, ensure_ascii=False))
+        print(effects.as_json({"studies": [_record(each) for each in studies]}))
     for each in () if as_json else studies:
         print(each.study + f": {each.title}" * (each.title != each.study))
         for label, text in _lines(each):

@@ -82,6 +82,14 @@ def last(warehouse: Path, study: str) -> Approval | None:
     return next(reversed(history(warehouse, study)), None)
 
 
+def last_intact(warehouse: Path, study: str) -> Approval | None:
+    """For a run, which a damaged approval must not hold up. Opening the warehouse has named the damage."""
+    try:
+        return last(warehouse, study)
+    except TafelwerkError:
+        return None
+
+
 def with_reasons(release: Release, approval: Approval) -> list[Check]:
     """The approved release's checks, with those that failed only against the approval before."""
     checks = {check.key: check for check in release.checks}
