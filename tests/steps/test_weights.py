@@ -111,8 +111,9 @@ def test_dispersion_widens_ratios_and_selection_factors_like_fewer_deaths():
         frame = pl.DataFrame({"sex": "u", "age": 60, "policy_year": [1, 2], "exposure": 1e4, "deaths": [60.0, 90]})
         experience = Table("experience", frame.with_columns(pl.col("exposure", "deaths") * scale), meta=one_age().meta)
         levels = actual_expected(experience, flat(0.01), by=["policy_year"], dispersion=dispersion)
-        factors = selection_factors(Table("values", levels.columns, levels.keys)).columns
-        return np.append(levels.columns["ratio_lower", "ratio_upper"], factors["factor_lower", "factor_upper"])
+        ordered = Table("values", levels.columns, levels.keys)
+        factors = selection_factors(ordered).columns
+        return np.append(ordered.frame["ratio_lower", "ratio_upper"], factors["factor_lower", "factor_upper"])
 
     assert found(1, 3) == pytest.approx(found(1 / 3, None))
 
