@@ -134,6 +134,8 @@ def draw(rng, annotation, name, tables):
         values = [draw(rng, each, name, tables) for each in arguments]
         return sorted(values) if arguments[0] == arguments[-1] and rng.random() < 0.9 else values
     if origin is dict:
+        if name == "year_weights":
+            return {str(rng.choice(YEARS)): rng.choice(NUMBERS)}
         key = rng.choice(WORDS[:5])
         return {key: draw(rng, arguments[1], key, tables)}
     if issubclass(annotation, pydantic.BaseModel):

@@ -28,8 +28,11 @@ class TrendFit:
         return np.asarray(np.exp(self.level - self.F * (year - self.year)))
 
 
-def fit_trend(years: ArrayLike, q: ArrayLike) -> TrendFit:
-    """Regress ln q on the year by least squares. `q` has a row for each year and a column for each age."""
+def fit_trend(years: ArrayLike, q: ArrayLike, weights: ArrayLike = 1.0) -> TrendFit:
+    """Regress ln q on the year by least squares. `q` has a row for each year and a column for each age.
+
+    The variance of a year's ln q is taken to be in inverse proportion to its weight.
+    """
     t, rates = finite(years, "The years"), probabilities(q)
     if t.ndim != 1 or rates.shape[:1] != t.shape:
         raise TafelwerkError("Give one row of rates for each year.")
@@ -37,11 +40,14 @@ def fit_trend(years: ArrayLike, q: ArrayLike) -> TrendFit:
         raise TafelwerkError(f"A trend needs the tables of at least {LEAST_TABLES} years, but has {count}. Add years.")
     if not rates.all():
         raise TafelwerkError("A rate of 0 has no logarithm. Graduate the tables, or leave out that age or year.")
-    centred, logs = t - t.mean(), np.log(rates)
-    level, spread = logs.mean(axis=0), centred @ centred
-    slope = centred @ (logs - level) / spread
-    residuals = logs - level - np.multiply.outer(centred, slope)
-    return TrendFit(0.0 - slope, np.sqrt((residuals**2).sum(axis=0) / (t.size - 2) / spread), level, float(t.mean()))
+    if ((w := alike(t, finite(weights, "The weights"))[1]) <= 0).any():
+        raise TafelwerkError("The weights must lie above 0. Leave out a year that is not to count.")
+    middle, logs, by_row = (w * t).sum() / w.sum(), np.log(rates), w.reshape(-1, *[1] * (rates.ndim - 1))
+    centred = t - middle
+    level, spread = (by_row * logs).sum(axis=0) / w.sum(), (w * centred) @ centred
+    slope = (w * centred) @ (logs - level) / spread
+    squares = (by_row * (logs - level - np.multiply.outer(centred, slope)) ** 2).sum(axis=0)
+    return TrendFit(0.0 - slope, np.sqrt(squares / (t.size - 2) / spread), level, float(middle))
 
 
 def implied_trend(ages: ArrayLike, q: ArrayLike, other: ArrayLike, years: ArrayLike) -> Floats:

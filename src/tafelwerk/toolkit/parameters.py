@@ -68,6 +68,14 @@ Year = Annotated[int, Field(ge=_FIRST, le=_LAST)]
 TableYear = Annotated[float, Field(ge=_FIRST, le=_LAST)]
 Years = Annotated[tuple[int, int], AfterValidator(_ascending), AfterValidator(_plausible)]
 
+
+def _by_year(weights: dict[float, float]) -> dict[float, float]:
+    return {int(year) if year % 1 == 0 else year: weights[year] for year in sorted(weights)}
+
+
+#: Such as `{ 2020 = 0.25, 2021 = 0.5 }`. Any other year has the weight 1; see `years.weights_of`.
+YearWeights = Annotated[dict[TableYear, Annotated[float, Field(ge=0, le=1)]], AfterValidator(_by_year)]
+
 Observed = Annotated[Table, Input("experience", "crude")]
 
 Decimals = Annotated[int, Field(ge=0, le=12)]

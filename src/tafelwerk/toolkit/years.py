@@ -12,7 +12,7 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.classes import classes_in, of_class
-from tafelwerk.toolkit.parameters import Years
+from tafelwerk.toolkit.parameters import Years, YearWeights
 
 #: In a table's meta: its `year` is the middle of the experience, and so gives way to a year that a recipe states.
 MIDDLE = "year_is_middle"
@@ -29,6 +29,15 @@ def year_of(series: Table, year: float) -> Table:
         known = listed_years(series.frame["year"].unique().sort().to_list()) or "none"
         raise TafelwerkError(f"'{series.name}' has no rates for the year {year:g}. Choose from: {known}.")
     return replace(rows, name=f"{series.name}, year {year:g}")
+
+
+def weights_of(years: Sequence[float] | Floats, weights: YearWeights | None, name: str) -> Floats:
+    """The weight of each year that the table of this name holds. A weight for any other year is an error."""
+    if absent := sorted(set(weights or ()) - set(years)):
+        raise TafelwerkError(
+            f"`year_weights` names {listed_years(absent)}, which '{name}' lacks. Choose from: {listed_years(years)}."
+        )
+    return np.array([(weights or {}).get(year, 1.0) for year in years], dtype=np.float64)
 
 
 def split_years(table: Table, held_out: Years) -> tuple[Table, Table]:

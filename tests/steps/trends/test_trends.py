@@ -44,6 +44,25 @@ def test_half_years_and_years_left_out(step):
     assert (table.at(AGES), table.meta["year"]) == (pytest.approx(rates(2030)), 2030)
 
 
+def test_weights_for_years_agree_with_numpy_and_0_leaves_a_year_out(step):
+    years, noise = np.arange(2014, 2023), np.random.default_rng(2).uniform(0.9, 1.1, (9, 4))
+    data = ("population", series(years, lambda year, q: q * noise[year - 2014]))
+    w = np.array([1, 1, 1, 1, 1, 1, 0.25, 0.5, 1])
+    logs = np.log(noise * [rates(year) for year in years])
+    (slope, level), covariance = np.polyfit(years - 2030, logs, 1, w=np.sqrt(w), cov=True)
+    weighted = 'input = "data"; year_weights = { 2020 = 0.25, 2021 = 0.5 }'
+    trend = step(f'method = "log_linear_trend"; {weighted}', data=data).table
+    assert trend.at(AGES, "F") == pytest.approx(-slope)
+    assert trend.at(AGES, "standard_error") == pytest.approx(np.sqrt(covariance[0, 0]))
+    table = step(f'method = "projected_table"; year = 2030; {weighted}', data=data).table
+    assert table.at(AGES) == pytest.approx(np.exp(level))
+    left_out, zero = (
+        step(f'method = "log_linear_trend"; input = "data"; {keys}', data=data).table.version
+        for keys in ("leave_out = [2020]", "year_weights = { 2020 = 0, 2021 = 1 }")
+    )
+    assert left_out == zero
+
+
 def test_central_rates_and_counts_become_probabilities(step):
     central = series([2000, 2001], lambda year, q: -np.log1p(-q), "m")
     counts = central.select("year", "age", deaths=pl.col("m") * 1e5, exposure=pl.lit(1e5))
@@ -58,6 +77,9 @@ def test_central_rates_and_counts_become_probabilities(step):
         (series([2000, 2001]), "", "at least 3 years, but has 2"),
         (series(range(2000, 2004)), "leave_out = [2020]", "no rates for the year 2020. Choose from: 2000-2003"),
         (series(range(2000, 2004), lambda y, q: q * (AGES + y != 2063)), "", "in 2000 at age 63.*ages: 60-63"),
+        (series(range(2000, 2004)), "year_weights.2020 = 0.5", "names 2020, which 'data' lacks. Choose from: 2000-"),
+        (series(range(2000, 2004)), "year_weights.2001 = 50", "less than or equal to 1"),
+        (series(range(2000, 2004)), "year_weights.2001 = 0.5; leave_out = [2001]", "gives 2001 a weight, but"),
         (series(range(2000, 2004)), "ages = [60, 70]", "year 2000' has no q at age 64-70"),
         (series(range(2000, 2004), column="population"), "", "holds no rates"),
     ],

@@ -13,9 +13,19 @@ from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
-from tafelwerk.toolkit.parameters import Ages, NonNegative, Period, Population, TableYear, Trend, Year, span
+from tafelwerk.toolkit.parameters import (
+    Ages,
+    NonNegative,
+    Period,
+    Population,
+    TableYear,
+    Trend,
+    Year,
+    YearWeights,
+    span,
+)
 from tafelwerk.toolkit.rates import series_rates
-from tafelwerk.toolkit.years import listed_years, year_of
+from tafelwerk.toolkit.years import listed_years, weights_of, year_of
 
 #: A yearly improvement, such as 0.0025. The bound catches 0.25 meant as per cent.
 Improvement = Annotated[float, Field(gt=-0.2, lt=0.2)]
@@ -24,14 +34,20 @@ _UNDATED = "'{table.name}' does not say which year its rates belong to. Set `yea
 
 
 def _tables(
-    series: Table, ages: Ages | None, years: Window | None, leave_out: Sequence[float]
-) -> tuple[Integers, Floats, Floats]:
-    """The ages, the years and the rates by year and age. By default, the ages where every year has a rate below 1."""
+    series: Table, ages: Ages | None, years: Window | None, leave_out: Sequence[float], weights: YearWeights | None
+) -> tuple[Integers, Floats, Floats, Floats]:
+    """Ages, years, rates by year and age, and each year's weight. By default, the ages where all rates are below 1."""
     rates = series_rates(series)
     for year in leave_out:
         year_of(rates, year)
     t = rates.frame["year"].unique().sort().to_numpy().astype(np.float64)
-    chosen = t[~np.isin(t, leave_out) & ((t >= years[0]) & (t <= years[1]) if years else True)]
+    w = weights_of(t, weights, series.name)
+    inside = ~np.isin(t, leave_out) & ((t >= years[0]) & (t <= years[1]) if years else True)
+    if idle := [year for year in t[~inside] if (weights or {}).get(year)]:
+        raise TafelwerkError(
+            f"`year_weights` gives {listed_years(idle)} a weight, but `years` or `leave_out` leaves it out. Remove one."
+        )
+    chosen, w = t[inside & (w > 0)], w[inside & (w > 0)]
     if chosen.size < trend.LEAST_TABLES:
         raise TafelwerkError(
             f"a trend needs the tables of at least {trend.LEAST_TABLES} years, but has {chosen.size}; "
@@ -51,7 +67,7 @@ def _tables(
             f"'{series.name}' has q = 0 or 1 in {chosen[row]:g} at age {spans(x[faulty[row]])}, which gives ln q no "
             f"trend. All such ages: {spans(x[faulty.any(axis=0)])}. Narrow `ages`, or name the year in `leave_out`."
         )
-    return x, chosen, q
+    return x, chosen, q, w
 
 
 def _used(years: Floats) -> dict[str, object]:
@@ -60,7 +76,11 @@ def _used(years: Floats) -> dict[str, object]:
 
 @method("trend", formula="ln q(x, t) = B(x) - F(x) t, by least squares for each age")
 def log_linear_trend(
-    input: Population, ages: Ages | None = None, years: Window | None = None, leave_out: Sequence[TableYear] = ()
+    input: Population,
+    ages: Ages | None = None,
+    years: Window | None = None,
+    leave_out: Sequence[TableYear] = (),
+    year_weights: YearWeights | None = None,
 ) -> Result:
     """The yearly improvement at each age, from a series of at least three period tables.
 
@@ -71,9 +91,10 @@ def log_linear_trend(
         ages: The first and last age. By default, those that every year has.
         years: The first and last year. By default, all. A table of several years counts at their middle.
         leave_out: Years that are not to count, such as those of a pandemic.
+        year_weights: From 0 to 1 for years that are to count less, such as `{ 2020 = 0.25 }`. 0 leaves a year out.
     """
-    x, t, q = _tables(input, ages, years, leave_out)
-    fit = trend.fit_trend(t, q)
+    x, t, q, w = _tables(input, ages, years, leave_out, year_weights)
+    fit = trend.fit_trend(t, q, w)
     columns = {"age": x, "F": fit.F, "standard_error": fit.standard_error}
     return Result(columns, {**_used(t), "mean_trend": fit.F.mean()}, meta={"year": None})
 
@@ -85,6 +106,7 @@ def projected_table(
     ages: Ages | None = None,
     years: Window | None = None,
     leave_out: Sequence[TableYear] = (),
+    year_weights: YearWeights | None = None,
 ) -> Result:
     """The period table of a base year, read off the regression lines through a series of tables.
 
@@ -96,9 +118,10 @@ def projected_table(
         ages: The first and last age. By default, those that every year has.
         years: The first and last year to fit to. By default, all.
         leave_out: Years that are not to count.
+        year_weights: From 0 to 1 for years that are to count less, such as `{ 2020 = 0.25 }`. 0 leaves a year out.
     """
-    x, t, q = _tables(input, ages, years, leave_out)
-    rates = trend.fit_trend(t, q).rates(year)
+    x, t, q, w = _tables(input, ages, years, leave_out, year_weights)
+    rates = trend.fit_trend(t, q, w).rates(year)
     if (rates >= 1).any():
         raise TafelwerkError(f"q reaches 1 by {year:g} at age {spans(x[rates >= 1])}. Narrow `ages`.")
     return Result({"age": x, "q": rates}, _used(t), meta={"year": year})
@@ -125,7 +148,7 @@ def rolling_trends(
         years: The first and last year. By default, all.
         leave_out: Years that are not to count. A window that spans them reaches further back.
     """
-    x, t, q = _tables(input, ages, years, leave_out)
+    x, t, q, _ = _tables(input, ages, years, leave_out, None)
     if t.size < window:
         raise TafelwerkError(f"'{input.name}' has {t.size} tables in these years. Lower `window`.")
     frames = []
