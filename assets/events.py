@@ -86,7 +86,7 @@ class Run:
             )
         yield from self._report(*outcome.checks)
         if blocking:
-            raise BlockedError(self.study.label, blocking)
+            raise BlockedError(self.study.label, blocking, self.study.places)
 
     def _release(self) -> Iterator[Event]:
         warehouse = self.derivation.warehouse
@@ -133,7 +133,7 @@ class Run:
     def _check(self, name: str) -> Iterator[Event]:
         yield from self._report(check := self.derivation.check(name))
         if check.blocks:
-            raise BlockedError(self.study.label, [check])
+            raise BlockedError(self.study.label, [check], self.study.places)
 
     def _tables(self, wanted: set[str]) -> Iterator[Event]:
         """Go on past a fault, since Dagster marks as failed every asset that a failed run has left out."""

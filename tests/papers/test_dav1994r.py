@@ -25,7 +25,7 @@ def study():
 def from_print(tmp_path_factory):
     """The later steps of the example, started from the printed base table."""
     recipe = (FOLDER / "study.toml").read_text(encoding="utf-8")
-    later = recipe[recipe.index("[steps.generation]") : recipe.index("# The evidence behind")]
+    later = recipe[recipe.index("[steps.generation]") :]
     start = """
 [steps.base]
 method = "close"

@@ -9,13 +9,15 @@ import typer
 
 
 def _lines(record: Mapping[str, Any]) -> Iterator[str]:
+    from tafelwerk.store.lineage import recipe_files
+
     table = record["table"]
     yield f"Table     {table['name']} ({table['kind']}, {table['rows']} rows)"
     yield f"Study     {record['study']}: {record['title']}"
     yield f"Release   {record['release'] or 'none: this is a DRAFT'}, {record['created']}"
     yield f"Made by   Tafelwerk {record['tafelwerk']}, code {record['code_version'][:12]}"
     yield f"Format    {record['format_version']}"
-    yield f"Recipe    {record['recipe']['name']}, SHA-256 {record['recipe']['sha256']}"
+    yield from (f"Recipe    {name}, SHA-256 {sha256}" for name, sha256 in recipe_files(record).items())
     for key, value in record.get("draft", {}).get("changes", {}).items():
         yield f"Changed   {key} = {json.dumps(value, ensure_ascii=False)}"
     for name, sha256 in record["methods"].items():

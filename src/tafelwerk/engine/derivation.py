@@ -78,7 +78,7 @@ class Derivation:
 
     def deliveries(self, source: Source) -> Sequence[Delivery]:
         if source.name not in self.inputs:
-            with located(f"{self.study.label}: source '{source.name}'"):
+            with located(self.study.place("source", source.name)):
                 self.inputs[source.name] = self._gather(source)
         return self.inputs[source.name]
 
@@ -108,17 +108,17 @@ class Derivation:
     def _tables(self, step: Step) -> dict[str, Table]:
         outcomes = {name: self.outcome(name) for name in step.inputs}
         if blocking := [check for outcome in outcomes.values() for check in outcome.checks if check.blocks]:
-            raise BlockedError(self.study.label, blocking)
+            raise BlockedError(self.study.label, blocking, self.study.places)
         return {name: outcome.table for name, outcome in outcomes.items()}
 
     def _compute(self, node: Source | Step) -> Outcome:
         if isinstance(node, Step):
             tables = self._tables(node)
-            with located(f"{self.study.label}: step '{node.name}'"):
+            with located(self.study.place("step", node.name)):
                 return evaluate_step(node, tables)
         deliveries = self.deliveries(node)
         cache, rejects = self.warehouse.workspace(self.study.name, node.name) if self.warehouse else (None, None)
-        with located(f"{self.study.label}: source '{node.name}'"):
+        with located(self.study.place("source", node.name)):
             try:
                 outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
             except DeliveryError as error:
@@ -150,7 +150,7 @@ class Derivation:
     def _check(self, name: str) -> Check:
         step = self.study.checks[name]
         tables = self._tables(step)
-        with located(f"{self.study.label}: check '{name}'"):
+        with located(self.study.place("check", name)):
             return evaluate_check(step, tables).accepting(self.study.reasons)
 
     def published(self) -> dict[str, Table]:
@@ -162,7 +162,7 @@ class Derivation:
         if not any(check.blocks for check in checks):
             checks += [self.check(name) for name in self.study.checks]
         if blocking := [check for check in checks if check.blocks]:
-            raise BlockedError(self.study.label, blocking)
+            raise BlockedError(self.study.label, blocking, self.study.places)
         return checks
 
 
@@ -170,7 +170,7 @@ def archived(project: Project, release: Release, log: Log = lambda line: None) -
     """A release's study, with its own recipe, methods and archived inputs. Nothing cached is used."""
     project, name = project.with_methods(release.methods()), release.manifest["study"]
     label = f"pipelines/{name}/{RECIPE}"
-    study = load_study(project.recipe(name), project.registry, label=label, text=release.read(RECIPE))
+    study = load_study(project.recipe(name), project.registry, label=label, read=release.read)
     derivation, archive = Derivation(project, study, log=log), Archive(project.warehouse)
     for source in study.sources:
         used = [file for file in release.manifest["inputs"] if file["source"] == source.name]

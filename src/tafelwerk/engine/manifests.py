@@ -8,6 +8,7 @@ from typing import Any
 
 from tafelwerk.engine.derivation import Derivation, archived
 from tafelwerk.engine.explaining import BYTES_IN_A_RUN, Side, split
+from tafelwerk.engine.project import RECIPE
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.recipe.outcome import Check
 from tafelwerk.recipe.sources import Source
@@ -55,6 +56,13 @@ def _step_record(derivation: Derivation, name: str) -> dict[str, Any]:
     }
 
 
+def recipe_record(study: Study) -> dict[str, Any]:
+    folder = study.label.removesuffix(RECIPE)
+    included = {folder + name: hashlib.sha256(text).hexdigest() for name, text in study.included.items()}
+    record = {"name": study.label, "sha256": hashlib.sha256(study.text).hexdigest(), "content": study.content}
+    return {**record, "included": included} if included else record
+
+
 def manifest_of(derivation: Derivation, number: int | None) -> Manifest:
     """Work out the whole study. A draft has no number."""
     study, checks = derivation.study, derivation.checks()
@@ -70,7 +78,7 @@ def manifest_of(derivation: Derivation, number: int | None) -> Manifest:
             "tafelwerk": package_version(),
             "code_version": code_version(),
             "libraries": library_versions(),
-            "recipe": {"name": study.label, "sha256": hashlib.sha256(study.text).hexdigest(), "content": study.content},
+            "recipe": recipe_record(study),
             "methods": derivation.own_versions,
             "inputs": input_records(derivation),
             "steps": [_step_record(derivation, name) for name in study.nodes],

@@ -54,6 +54,7 @@ def contents_of(derivation: Derivation, manifest: Manifest, against_old: Sequenc
         **{f"{name}.parquet": as_parquet(table, lineage_of(manifest, name)) for name, table in tables.items()},
         **{f"methods/{name}": derivation.project.own_methods[name] for name in derivation.own_versions},
         RECIPE: study.text,
+        **study.included,
     }
     return {**contents, REPORT: render(study, outcomes, manifest, plots, contents, against_old)}
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from tafelwerk.engine import watching
 from tafelwerk.engine.derivation import source_files
+from tafelwerk.engine.manifests import recipe_record
 from tafelwerk.engine.project import Project
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.recipe.outcome import Check
@@ -15,6 +16,7 @@ from tafelwerk.store.approvals import Approval
 from tafelwerk.store.baseline import failed_checks
 from tafelwerk.store.changes import input_changes
 from tafelwerk.store.deliveries import Archive
+from tafelwerk.store.lineage import Manifest, recipe_files
 from tafelwerk.store.releases import Release
 
 
@@ -46,6 +48,14 @@ class Status:
         return self.newest is not None and (self.approved is None or self.approved.release != self.newest.number)
 
 
+def _edited(study: Study, manifest: Manifest) -> list[str]:
+    """The recipe's files that differ, if any key does."""
+    if plain(study.content) == manifest["recipe"]["content"]:
+        return []
+    then, now = recipe_files(manifest), recipe_files({"recipe": recipe_record(study)})
+    return [name for name, sha256 in now.items() if then.get(name) != sha256] or [study.label]
+
+
 def changed_files(project: Project, study: Study, release: Release) -> list[str]:
     """What a run would find changed since the newest release. A file that was only touched is not among it."""
     if watching.released_signature(project, study) == watching.study_signature(project, study):
@@ -59,7 +69,7 @@ def changed_files(project: Project, study: Study, release: Release) -> list[str]
     ]
     own = project.versions_for([*study.nodes.values(), *study.checks.values()])
     return [
-        *[f"{study.label}: edited"] * (plain(study.content) != manifest["recipe"]["content"]),
+        *(f"{name}: edited" for name in _edited(study, manifest)),
         *(f"methods/{name}: edited" for name, sha256 in own.items() if manifest["methods"].get(name, sha256) != sha256),
         *dict.fromkeys(f"{file['name']}: {file['change']}" for file in input_changes(manifest["inputs"], now)),
     ]

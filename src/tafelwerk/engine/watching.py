@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from tafelwerk.engine.derivation import source_files
-from tafelwerk.engine.project import RECIPE, Project
+from tafelwerk.engine.project import Project
 from tafelwerk.recipe.study import Study
 from tafelwerk.store import files
 from tafelwerk.store.deliveries import stamp
@@ -26,14 +26,15 @@ def _methods(project: Project) -> list[Path]:
 
 
 def definitions_signature(project: Project) -> str:
-    """Changes when the asset graph may have: with any recipe or any of the user's methods."""
-    return _signature([*sorted(project.root.glob(f"pipelines/*/{RECIPE}")), *_methods(project)])
+    """Changes when the asset graph may have: with any file of a recipe or any of the user's methods."""
+    return _signature([*sorted(project.root.glob("pipelines/*/[!.]*.toml")), *_methods(project)])
 
 
 def study_signature(project: Project, study: Study) -> str:
     """Changes with the study's recipe and input files, and with the user's methods."""
     inputs = [path for source in study.sources for _, path, _ in source_files(project, study.name, source)]
-    return _signature([project.recipe(study.name), *_methods(project), *inputs])
+    recipe = project.recipe(study.name)
+    return _signature([recipe, *map(recipe.with_name, study.included), *_methods(project), *inputs])
 
 
 def _marker(project: Project, study: Study) -> Path:

@@ -4,9 +4,8 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from tafelwerk.errors import TafelwerkError, nearest
-from tafelwerk.recipe.sources import Source
-from tafelwerk.recipe.study import RELEASE, Step, own_checks
+from tafelwerk.errors import TafelwerkError, located, nearest
+from tafelwerk.recipe.study import RELEASE, Study, own_checks
 
 
 def stated(text: object, what: str) -> str:
@@ -18,7 +17,7 @@ def stated(text: object, what: str) -> str:
     return " ".join(text.split())
 
 
-def _entries(accept: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
+def entries(accept: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
     for table, inner in accept.items():
         if isinstance(inner, dict):
             yield from ((f"{table}.{name}", reason) for name, reason in inner.items())
@@ -26,27 +25,26 @@ def _entries(accept: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
             yield table, inner
 
 
-def standing_reasons(
-    accept: Mapping[str, Any], nodes: Mapping[str, Source | Step], checks: Mapping[str, Step]
-) -> dict[str, str]:
+def standing_reasons(accept: Mapping[str, Any], study: Study) -> dict[str, str]:
     """The reason for each TABLE.CHECK."""
     if not accept:
         return {}
-    blocking = {f"{name}.{spec.name}": spec.blocking for name, node in nodes.items() for spec in own_checks(node)}
-    blocking |= {f"{step.inputs[0]}.{name}": step.blocking for name, step in checks.items()}
+    blocking = {f"{name}.{spec.name}": spec.blocking for name, node in study.nodes.items() for spec in own_checks(node)}
+    blocking |= {f"{step.inputs[0]}.{name}": step.blocking for name, step in study.checks.items()}
     reasons = {}
-    for key, reason in _entries(accept):
-        if key.partition(".")[0] == RELEASE:
-            raise TafelwerkError(
-                f"'{key}' is about what changed in one release, so no reason can stand for all of them. Give it "
-                "with `tafelwerk approve --accept`."
-            )
-        if key not in blocking:
-            warnings = [each for each, blocks in blocking.items() if not blocks]
-            raise TafelwerkError(f"there is no check '{key}'. Name it as TABLE.CHECK. {nearest(key, warnings)}")
-        if blocking[key]:
-            raise TafelwerkError(f"'{key}' is a blocking check, which no reason can lift. Take it out of [accept].")
-        if key in reasons:
-            raise TafelwerkError(f"'{key}' has two reasons. Keep one.")
-        reasons[key] = stated(reason, f"the reason for '{key}'")
+    for key, reason in entries(accept):
+        with located(f"{study.places.get(f'accept.{key}', study.label)}: [accept]"):
+            if key.partition(".")[0] == RELEASE:
+                raise TafelwerkError(
+                    f"'{key}' is about what changed in one release, so no reason can stand for all of them. Give it "
+                    "with `tafelwerk approve --accept`."
+                )
+            if key not in blocking:
+                warnings = [each for each, blocks in blocking.items() if not blocks]
+                raise TafelwerkError(f"there is no check '{key}'. Name it as TABLE.CHECK. {nearest(key, warnings)}")
+            if blocking[key]:
+                raise TafelwerkError(f"'{key}' is a blocking check, which no reason can lift. Take it out of [accept].")
+            if key in reasons:
+                raise TafelwerkError(f"'{key}' has two reasons. Keep one.")
+            reasons[key] = stated(reason, f"the reason for '{key}'")
     return reasons

@@ -80,8 +80,12 @@ class Outcome:
 class BlockedError(TafelwerkError):
     """A blocking check failed."""
 
-    def __init__(self, label: str, checks: Iterable[Check]) -> None:
-        super().__init__("\n".join(f"{label}: {check}" for check in checks))
+    def __init__(self, label: str, checks: Iterable[Check], places: Mapping[str, str] | None = None) -> None:
+        def place(check: Check) -> str:
+            blocks = (f"checks.{check.name}", f"steps.{check.table}", f"sources.{check.table}")
+            return next(filter(None, map((places or {}).get, blocks)), label)
+
+        super().__init__("\n".join(f"{place(check)}: {check}" for check in checks))
 
 
 def _verdict(faulty: pl.DataFrame, good: str, bad: str) -> Verdict:

@@ -2,13 +2,10 @@
 
 import graphlib
 import inspect
-import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
-
-from pydantic import BaseModel
 
 from tafelwerk.errors import TafelwerkError, located, nearest
 from tafelwerk.recipe.accepting import standing_reasons
@@ -18,13 +15,11 @@ from tafelwerk.recipe.sources import Source, parse_source
 from tafelwerk.recipe.study import (
     COMMON,
     NAME,
-    RELEASE,
     About,
     CheckKeys,
     Drift,
     Step,
     StepKeys,
-    Strict,
     Study,
     Use,
     bind,
@@ -32,21 +27,11 @@ from tafelwerk.recipe.study import (
     own_checks,
     plain,
 )
+from tafelwerk.recipe.texts import Read, Recipe, beside, check_names, read_recipe
 from tafelwerk.recipe.validation import validate
 from tafelwerk.tables import SEXES
 from tafelwerk.toolkit.declarations import RESERVED, Declaration, Outline
 from tafelwerk.toolkit.plausibility import PLAUSIBLE
-
-
-class _Recipe(BaseModel):
-    model_config = Strict.model_config
-
-    study: dict[str, Any] = {}
-    drift: dict[str, Any] = {}
-    sources: dict[str, dict[str, Any]] = {}
-    steps: dict[str, dict[str, Any]] = {}
-    checks: dict[str, dict[str, Any]] = {}
-    accept: dict[str, Any] = {}
 
 
 def _by_sex(value: object) -> bool:
@@ -153,103 +138,60 @@ def _ordered(nodes: Mapping[str, Source | Step]) -> list[str]:
     return list(order)
 
 
-def _check_names(recipe: _Recipe) -> None:
-    for name in [*recipe.sources, *recipe.steps, *recipe.checks]:
-        if not NAME.fullmatch(name):
-            raise TafelwerkError(f"'{name}' cannot be a name. Use a-z, digits and _, and start with a letter.")
-    if twice := recipe.sources.keys() & recipe.steps.keys():
-        raise TafelwerkError(f"'{min(twice)}' is both a source and a step. Rename one.")
-    if RELEASE in {*recipe.sources, *recipe.steps}:
-        raise TafelwerkError(f"the name '{RELEASE}' belongs to the asset that publishes the study. Rename yours.")
-
-
-def _parse_toml(text: bytes) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text.decode("utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = text.count(b"\n", 0, error.start) + 1
-        raise TafelwerkError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise TafelwerkError(
-            f"this is not valid TOML: {error}. Write text in quotes, numbers as 0.5 and dates as 2015-12-31."
-        ) from None
-
-
-def _change(content: dict[str, Any], changes: Mapping[str, Any]) -> None:
-    """Set keys such as `steps.first_order.error`. None removes one."""
-    validate(_Recipe, content)
-    for path, value in changes.items():
-        *outer, last = str(path).split(".")
-        place = content
-        # A step's name or key without what goes before it.
-        if (first := [*outer, last][0]) not in _Recipe.model_fields:
-            keys = [
-                f"{part}.{name}.{key}"
-                for part in ("sources", "steps", "checks")
-                for name, given in content.get(part, {}).items()
-                for key in (given if name != first else [last])
-            ]
-            meant = [key for key in keys if key.endswith(f".{path}")]
-            hint = f"Did you mean '{meant[0]}'?" if len(meant) == 1 else nearest(first, _Recipe.model_fields)
-            raise TafelwerkError(f"the change '{path}' starts with the unknown key '{first}'. {hint}")
-        for depth, key in enumerate(outer):
-            # A mistyped step must not become a new one.
-            if key not in place and depth == 1 and outer[0] in ("sources", "steps", "checks"):
-                raise TafelwerkError(
-                    f"the change '{path}' names '{key}', which the recipe lacks. {nearest(key, place)}"
-                )
-            if not isinstance(place := place.setdefault(key, {}), dict):
-                raise TafelwerkError(f"the change '{path}' goes below '{key}', which is one value. Change all of it.")
-        if value is not None:
-            place[last] = plain(value)
-        elif place.pop(last, None) is None:
-            raise TafelwerkError(f"the change '{path}' removes a key that the recipe lacks. {nearest(last, place)}")
-
-
-def study_of(content: Mapping[str, Any], path: Path, registry: Registry, *, name: str, label: str) -> Study:
+def study_of(
+    content: Mapping[str, Any],
+    path: Path,
+    registry: Registry,
+    *,
+    name: str,
+    label: str,
+    places: Mapping[str, str] | None = None,
+) -> Study:
     """Validate the keys of a recipe. Its files are relative to `path`, which is not read."""
-    recipe = validate(_Recipe, content)
-    _check_names(recipe)
-    with located("[study]"):
+    with located(label):
+        recipe = validate(Recipe, content)
+        check_names(recipe)
+    with located(f"{label}: [study]"):
         about = validate(About, recipe.study)
-    with located("[drift]"):
+    with located(f"{label}: [drift]"):
         drift = validate(Drift, recipe.drift)
+    study = Study(name, label, b"", content, about, drift, {}, {}, {}, places=places or {})
 
     nodes: dict[str, Source | Step] = {}
     for key, values in recipe.sources.items():
-        with located(f"source '{key}'"):
+        with located(study.place("source", key)):
             nodes[key] = parse_source(key, values, path.parent)
             if values.get("kind") == "policies" and nodes[key].kind != "experience":
                 raise TafelwerkError("`by` must hold sex and age, which every step on experience needs. Add them.")
     steps, checks = {}, {}
     for key, values in recipe.steps.items():
-        with located(f"step '{key}'"):
+        with located(study.place("step", key)):
             nodes[key] = steps[key] = _parse_step(key, values, "method", registry)
     for key, step in steps.items():
-        with located(f"step '{key}'"):
+        with located(study.place("step", key)):
             nodes[key] = _link(step, nodes, path.parent)
     for given, values in recipe.checks.items():
         # Recipes may be older than the built-in check of this name.
         key = f"{given}_by_recipe" if given == PLAUSIBLE.name else given
-        with located(f"check '{given}'"):
+        with located(study.place("check", given)):
             checks[key] = _link(_parse_step(key, values, "check", registry), nodes, path.parent)
 
-    nodes = {key: nodes[key] for key in _ordered(nodes)}
+    with located(label):
+        nodes = {key: nodes[key] for key in _ordered(nodes)}
     classes = tuple(dict.fromkeys(key for step in steps.values() for key in step.per or ()))
     outlines: dict[str, Outline] = {}
     for key, node in nodes.items():
         if isinstance(node, Step):
-            with located(f"step '{key}'"):
+            with located(study.place("step", key)):
                 nodes[key] = replace(settled(node, outlines), study_classes=classes)
         outlines[key] = outline_of(nodes[key], outlines)
     for key, step in checks.items():
-        with located(f"check '{key}'"):
+        with located(study.place("check", key)):
             checks[key] = replace(step, references=settled(step, outlines).references)
             if key in {spec.name for spec in own_checks(nodes[step.inputs[0]])}:
                 raise TafelwerkError(f"'{step.inputs[0]}' has a check of that name already. Rename yours.")
-    with located("[accept]"):
-        reasons = standing_reasons(recipe.accept, nodes, checks)
-    return Study(name, label, b"", content, about, drift, nodes, checks, reasons)
+    study = replace(study, nodes=nodes, checks=checks)
+    return replace(study, reasons=standing_reasons(recipe.accept, study))
 
 
 def load_study(
@@ -259,17 +201,15 @@ def load_study(
     name: str = "",
     label: str = "",
     changes: Mapping[str, Any] | None = None,
-    text: bytes = b"",
+    read: Read | None = None,
 ) -> Study:
-    """Validate the recipe at `path`, or this `text` of it, with any changes. The study is named after its folder."""
-    name, label, text = name or path.parent.name, label or str(path), text or path.read_bytes()
-    with located(label):
-        if not NAME.fullmatch(name):
-            raise TafelwerkError(f"'{name}' cannot name a study. Rename the folder, using a-z, digits and _.")
-        content = _parse_toml(text)
-        _change(content, changes or {})
-        study = study_of(content, path, registry, name=name, label=label)
-        # With changes, a study is only ever worked out in memory.
-        if changes is None and not study.published:
-            raise TafelwerkError("nothing is published. Put `publish = true` on at least one step.")
-    return replace(study, text=text)
+    """Validate the recipe at `path`, or as `read` gives it, with any changes. The study is named after its folder."""
+    name, label = name or path.parent.name, label or str(path)
+    if not NAME.fullmatch(name):
+        raise TafelwerkError(f"{label}: '{name}' cannot name a study. Rename the folder, using a-z, digits and _.")
+    recipe = read_recipe(path.name, read or beside(path), label, changes or {})
+    study = study_of(recipe.content, path, registry, name=name, label=label, places=recipe.places)
+    # With changes, a study is only ever worked out in memory.
+    if changes is None and not study.published:
+        raise TafelwerkError(f"{label}: nothing is published. Put `publish = true` on at least one step.")
+    return replace(study, text=recipe.text, included=recipe.included)

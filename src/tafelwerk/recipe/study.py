@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -35,6 +35,7 @@ class About(Strict):
     title: str = Field("", description="The heading of the report.")
     description: str = Field("", description="What the tables are for.")
     citation: str = Field("", description="The publication that the study follows, if any.")
+    include: list[str] = Field([], description="Further TOML files beside the recipe, with sources, steps and checks.")
 
 
 class Drift(Strict):
@@ -120,6 +121,14 @@ class Study:
     checks: Mapping[str, Step]
     #: The standing reason for a warning, by TABLE.CHECK.
     reasons: Mapping[str, str]
+    #: The text of each file that the recipe includes, by name.
+    included: Mapping[str, bytes] = field(default_factory=dict)
+    #: The file and line of each block in those, such as `steps.premiums`.
+    places: Mapping[str, str] = field(default_factory=dict)
+
+    def place(self, what: Literal["source", "step", "check"], name: str) -> str:
+        """A source, step or check with the file that holds it, as messages show it."""
+        return f"{self.places.get(f'{what}s.{name}', self.label)}: {what} '{name}'"
 
     @property
     def sources(self) -> list[Source]:

@@ -25,6 +25,12 @@ def require_known_format(version: object, place: Path) -> None:
         )
 
 
+def recipe_files(manifest: Mapping[str, Any]) -> dict[str, str]:
+    """The SHA-256 of the recipe and of each file that it includes, by path."""
+    recipe = manifest["recipe"]
+    return {recipe["name"]: recipe["sha256"], **recipe.get("included", {})}
+
+
 def ancestry(manifest: Mapping[str, Any], tables: Iterable[str]) -> dict[str, dict[str, Any]]:
     """The records of these tables' steps and of all that they rest on, by name, in the order of the derivation."""
     needed = set(tables)

@@ -9,6 +9,7 @@ import xlsxwriter
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.report import wording
+from tafelwerk.store.lineage import recipe_files
 from tafelwerk.tables import Table
 
 #: Excel's limits.
@@ -38,7 +39,7 @@ def _lineage(manifest: Mapping[str, Any], tables: Sequence[Table], sheets: Mappi
         yield from (["approval", "", key, _shortened(approval[key])] for key in ("by", "at", "note") if approval[key])
     for name, version in manifest["libraries"].items():
         yield ["library", name, "version", version]
-    yield ["recipe", manifest["recipe"]["name"], "sha256", manifest["recipe"]["sha256"]]
+    yield from (["recipe", name, "sha256", sha256] for name, sha256 in recipe_files(manifest).items())
     for name, sha256 in manifest["methods"].items():
         yield ["own methods", name, "sha256", sha256]
     for table in tables:

@@ -95,6 +95,8 @@ def _table(root: ET.Element, description: str, frame: pl.DataFrame) -> None:
 def _comments(tables: Sequence[Table], manifest: Mapping[str, Any]) -> Iterator[str]:
     yield f"Study {manifest['study']}, release {manifest['release']} of {manifest['created']}."
     yield f"Derived with Tafelwerk {manifest['tafelwerk']} from the recipe with SHA-256 {manifest['recipe']['sha256']}."
+    for name, sha256 in manifest["recipe"].get("included", {}).items():
+        yield f"It includes {name} with SHA-256 {sha256}."
     for table in tables:
         if basis := _BASES.get(table.meta.get("age_basis", "")):
             yield f"Basis of {table.name}: {basis}."
