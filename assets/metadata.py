@@ -74,9 +74,9 @@ def rows(records: Sequence[Mapping[str, Any]]) -> dg.TableMetadataValue:
 def measured(outcome: Outcome, *, computed: bool) -> dict[str, Any]:
     """What a run found. A single number gets an entry of its own, so that the UI plots it over time."""
     frame = outcome.table.frame
-    if outcome.table.kind == "experience":
+    if size := {"experience": "exposure", "portfolio": "lives"}.get(outcome.table.kind):
         # The fullest cells, since a thin one can describe a single life.
-        preview = frame.sort("exposure", descending=True, maintain_order=True).head(_PREVIEW_ROWS)
+        preview = frame.sort(size, descending=True, maintain_order=True).head(_PREVIEW_ROWS)
     else:
         preview = frame.gather_every(-(-frame.height // _PREVIEW_ROWS) or 1)
     metadata: dict[str, Any] = {

@@ -14,7 +14,7 @@ from tafelwerk.policies.experience import CHECKS
 from tafelwerk.readers.options import ReadOptions
 from tafelwerk.recipe import standard_checks
 from tafelwerk.recipe.registry import built_in
-from tafelwerk.recipe.sources import PolicySource, SourceKeys, TableSource, catalogue
+from tafelwerk.recipe.sources import PolicySource, PortfolioSource, SourceKeys, TableSource, catalogue
 from tafelwerk.recipe.study import About, CheckKeys, Drift, StepKeys, plain
 from tafelwerk.results import CheckSpec
 from tafelwerk.store.changes import DRIFT
@@ -111,6 +111,7 @@ def page() -> Iterator[str]:
     yield from ("How a file is read:", keys(ReadOptions))
     yield from ("For aggregated figures:", keys(TableSource, less=[SourceKeys, ReadOptions]))
     yield from ('For `kind = "policies"`:', keys(PolicySource, less=[SourceKeys, ReadOptions]))
+    yield from ('For `kind = "portfolio"`, in place of a file:', keys(PortfolioSource, less=[SourceKeys]))
     yield "## Reference tables"
     rows = [[f"`{name}`", keys["kind"], keys["description"]] for name, keys in catalogue().items()]
     yield table(["Name", "Kind", "Holds"], [*rows, ["`soa:893`", "its own", "Any table of the SOA, by its identity."]])

@@ -23,7 +23,7 @@ compared AS (
 )
 
 SELECT
-    * EXCLUDE (covered_until, earlier_until, died_earlier),
+    * EXCLUDE (covered_until, died_earlier),
     NULL::BIGINT AS other_record,
     CASE
         WHEN entry_date <= earlier_until THEN 'overlaps another record of the policy'

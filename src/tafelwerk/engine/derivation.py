@@ -9,7 +9,7 @@ from tafelwerk.delivery import Delivery, DeliveryError, Role
 from tafelwerk.engine.project import RECIPE, Project
 from tafelwerk.errors import TafelwerkError, located
 from tafelwerk.recipe.evaluate import evaluate_check, evaluate_step
-from tafelwerk.recipe.loading import load_source
+from tafelwerk.recipe.loading import load_portfolio, load_source
 from tafelwerk.recipe.outcome import BlockedError, Check, Outcome
 from tafelwerk.recipe.parsing import load_study
 from tafelwerk.recipe.sources import PolicySource, Source, settings
@@ -89,7 +89,7 @@ class Derivation:
             if not path.is_file():
                 raise DeliveryError(f"there is no file {name}. Put it there, or correct the recipe.", name)
             found.append(replace(take(name, path), role=role))
-        if all(file.role != "data" for file in found):
+        if not source.inputs and all(file.role != "data" for file in found):
             raise TafelwerkError(f"there is no file in data/{source.spec.folder}/. Put the deliveries there.")
         return distinct(found, source.spec.combine, self.log) if source.spec.folder else found
 
@@ -97,7 +97,10 @@ class Derivation:
         """A hash of all that a result depends on: inputs, parameters and code."""
         node = self.study.nodes[name]
         files = [(file.name, file.sha256) for file in self.deliveries(node)] if isinstance(node, Source) else []
-        tables = [self.outcome(each).table.version for each in node.inputs]
+        # A portfolio rests on the records themselves, of which their experience does not tell all.
+        tables = [
+            self.fingerprint(n) if isinstance(node, Source) else self.outcome(n).table.version for n in node.inputs
+        ]
         return digest([node_version(self.project, node), files, tables])
 
     def state(self) -> str:
@@ -105,7 +108,7 @@ class Derivation:
         inputs = {source.name: self.fingerprint(source.name) for source in self.study.sources}
         return digest([code_version(), self.own_versions, self.study.content, inputs])
 
-    def _tables(self, step: Step) -> dict[str, Table]:
+    def _tables(self, step: Source | Step) -> dict[str, Table]:
         outcomes = {name: self.outcome(name) for name in step.inputs}
         if blocking := [check for outcome in outcomes.values() for check in outcome.checks if check.blocks]:
             raise BlockedError(self.study.label, blocking, self.study.places)
@@ -116,11 +119,22 @@ class Derivation:
             tables = self._tables(node)
             with located(self.study.place("step", node.name)):
                 return evaluate_step(node, tables)
-        deliveries = self.deliveries(node)
+        if not node.inputs:
+            return self._load(node)
+        [name] = self._tables(node)
+        records, loaded = self.study.nodes[name], self.outcome(name)
+        assert isinstance(records, Source)
+        if not loaded.derived:
+            loaded = self._load(records)
+        with located(f"{self.study.label}: source '{node.name}'"):
+            return load_portfolio(node, records, loaded)
+
+    def _load(self, node: Source) -> Outcome:
+        deliveries, portfolio = self.deliveries(node), bool(self.study.portfolios(node.name))
         cache, rejects = self.warehouse.workspace(self.study.name, node.name) if self.warehouse else (None, None)
         with located(self.study.place("source", node.name)):
             try:
-                outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log)
+                outcome = load_source(node, deliveries, cache=cache, rejects=rejects, log=self.log, portfolio=portfolio)
             except DeliveryError as error:
                 if node.spec.folder and error.name and not error.name.lower().endswith(_DATA_SUFFIXES):
                     error.args = (f"{error} If it is no delivery, move it out of data/{node.spec.folder}/.",)

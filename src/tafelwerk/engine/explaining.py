@@ -109,7 +109,7 @@ class _Path:
             side = self._side(name, _parameters(name), made)
             step, keys = (self.now if side is self.new else self.then)[name], side.keys(name)
             names += [needed for needed in step["inputs"] if needed not in names]
-            if "source" in step and (files := self._files_side(name, made)) is not side:
+            if "source" in step and not step["inputs"] and (files := self._files_side(name, made)) is not side:
                 keys = _without_files(keys) | {k: value for k, value in files.keys(name).items() if k in _FILES}
             # A reference table that a step names has no keys of its own.
             if keys:
@@ -124,7 +124,8 @@ class _Path:
     def _supply(self, derivation: Derivation, source: Source, side: Side) -> None:
         name, archive, files = source.name, self.cache.archive, side.files(source.name)
         derivation.inputs[name] = side.deliveries.get(name) or archive.listed(files)
-        if self.cache.recall(derivation.study.name, name, derivation.fingerprint(name)) is None:
+        readers = [name, *derivation.study.portfolios(name)]
+        if not all(self.cache.recall(derivation.study.name, each, derivation.fingerprint(each)) for each in readers):
             if (size := sum(file["bytes"] for file in files)) > self.bytes_left:
                 raise _TooMuchError
             self.bytes_left -= size
@@ -135,7 +136,7 @@ class _Path:
         project, name = self._with_methods(METHODS in made), self.new.manifest["study"]
         study = study_of(self._recipe(made), project.recipe(name), project.registry, name=name, label=name)
         derivation = Derivation(project, study, self.cache)
-        for source in study.sources:
+        for source in (each for each in study.sources if not each.inputs):
             self._supply(derivation, source, self._files_side(source.name, made))
         return {table: replace(derivation.outcome(table).table, name=table) for table in self.tables}
 

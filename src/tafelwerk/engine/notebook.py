@@ -18,7 +18,7 @@ from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.readers import read as readers
 from tafelwerk.recipe.loading import load_source
 from tafelwerk.recipe.outcome import BlockedError, Check
-from tafelwerk.recipe.sources import Source, parse_source
+from tafelwerk.recipe.sources import Source, TableSource, parse_source
 from tafelwerk.recipe.study import plain
 from tafelwerk.store.deliveries import distinct, expanded, in_place
 from tafelwerk.tables import KINDS, Table
@@ -72,6 +72,7 @@ def read(path: File, *, kind: str | None = None, **options: Any) -> Table:
     if not Path(location).is_file():
         raise TafelwerkError(f"{location} is no file. Check the path.")
     spec = parse_source(name, {**options, "kind": "period", "file": location}, Path()).spec
+    assert isinstance(spec, TableSource)
     found = readers.read(location, spec, kind=kind, kept=[*options.get("keys", ()), *options.get("where", ())])
     if found.kind == "policies" or (found.kind == "values" and not options.keys() & {"keys", "where"}):
         for note in found.notes:

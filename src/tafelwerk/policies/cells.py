@@ -40,7 +40,7 @@ def _weights(amounts: bool, tally: Tally) -> list[Weight]:
     return weights if amounts else weights[:1]
 
 
-def _keys(options: PolicyOptions) -> dict[str, str]:
+def keys(options: PolicyOptions) -> dict[str, str]:
     """The column behind each dimension. Those of the file go by number, since their names may be anything."""
     return {name: name if name in DERIVED else f"dimension_{options.dimensions.index(name) + 1}" for name in options.by}
 
@@ -55,7 +55,7 @@ def exposure_query(workspace: Workspace, records: str, amounts: bool, tally: Tal
     return workspace.sql(
         "expose",
         records=records,
-        dimensions=[key for key in _keys(workspace.options).values() if key not in ("age", "year", "policy_year")],
+        dimensions=[key for key in keys(workspace.options).values() if key not in ("age", "year", "policy_year")],
         weights=_weights(amounts, tally),
         measures=_measures(workspace.options),
         cap=_cap(workspace.options),
@@ -95,7 +95,7 @@ def total_query(workspace: Workspace, added: Sequence[Path], withdrawn: Sequence
         "total",
         added=list(added),
         withdrawn=list(withdrawn),
-        keys=_keys(workspace.options),
+        keys=keys(workspace.options),
         weights=_weights(amounts, Tally(())),
         measures=_measures(workspace.options),
     )

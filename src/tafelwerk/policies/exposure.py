@@ -32,8 +32,12 @@ def expose_deliveries(
     rejects_file: Path | None,
     log: Log,
     personal: bool = False,
+    portfolio: bool = False,
 ) -> Experience:
-    """The experience of some files. Only with `personal` may a column that identifies people be a dimension."""
+    """The experience of some files. Only with `personal` may a column that identifies people be a dimension.
+
+    With `portfolio`, the lives in force at the end are counted too.
+    """
     claims = _attached(deliveries, "claims", options.claims)
     queries = _attached(deliveries, "prepare", [options.prepare] if options.prepare else [])
     # The claims and the query may lie in the folder of the records.
@@ -45,7 +49,7 @@ def expose_deliveries(
 
     def attempt() -> Experience:
         with _workspace(job, cache, log) as workspace:
-            return study(workspace, records, claims, rejects_file, personal)
+            return study(workspace, records, claims, rejects_file, personal, portfolio)
 
     try:
         try:

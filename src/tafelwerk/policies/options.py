@@ -107,6 +107,11 @@ class PolicyOptions(ReadOptions):
         """The dimensions that are columns of the file."""
         return tuple(name for name in self.by if name not in DERIVED)
 
+    @property
+    def portfolio_keys(self) -> tuple[str, ...]:
+        """The dimensions of the lives in force, who are all of one calendar year."""
+        return tuple(name for name in self.by if name.lower() not in ("year", "birth_year"))
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         days = [day for day in (self.start, self.end) if isinstance(day, datetime.date)]

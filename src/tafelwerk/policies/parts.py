@@ -73,6 +73,7 @@ class Loaded:
         currency: What the amounts are marked with.
         rows_read: With `rows_prepared`, the rows before and after the user's query.
         person: The headers that tell a person, if persons are counted.
+        vague_births: Whether birthdays are known only to within a year.
     """
 
     delivery: Delivery
@@ -90,6 +91,7 @@ class Loaded:
     rows_read: int = 0
     rows_prepared: int = 0
     person: list[str] = field(default_factory=list)
+    vague_births: bool = False
 
     @property
     def exit_columns(self) -> list[str]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tafelwerk.policies import cells
+from tafelwerk.policies import cells, in_force
 from tafelwerk.policies.parts import Loaded, Part
 from tafelwerk.policies.person_keys import MOST_POLICIES, RULES
 from tafelwerk.policies.record_query import band_labels
@@ -29,12 +29,14 @@ class Joined:
 
     Attributes:
         cells: The files with their integer cells.
+        in_force: Those with the cells of the persons in force at the end.
         strays: The records that contradict another of their person, and are left out.
         counts: The policies, persons and deaths within the study.
         capped: The persons and the deaths above `max_amount`.
     """
 
     cells: list[Path]
+    in_force: list[Path]
     strays: list[Part]
     counts: dict[str, int]
     capped: tuple[int, int]
@@ -68,6 +70,7 @@ def join(
         "classes": [column for name, column in columns.items() if name not in summed],
         "banded": {columns[name]: (job.bands[name], band_labels(job.bands[name])) for name in summed},
         "starts": job.combine == "snapshots" or any("policy_start" in file.columns for file in files),
+        "vague": in_force.vague(files),
     }
 
     def compute() -> list[dict[str, Any]]:
@@ -82,13 +85,15 @@ def join(
         return found
 
     found = workspace.remember("persons", key, compute)
-    exposed, strays = ([workspace.folder / each[kind] for each in found if each[kind]] for kind in ("cells", "strays"))
-    workspace.used.update(exposed, strays)
+    kinds = ("cells", "in_force", "strays")
+    exposed, held, strays = ([workspace.folder / each[kind] for each in found if each[kind]] for kind in kinds)
+    workspace.used.update(exposed, held, strays)
     total: Counter[str] = Counter()
     for each in found:
         total.update(each["counts"])
     return Joined(
         exposed,
+        held,
         [Part("the persons", path.stem, workspace.stored(path), joined=parts[0].joined) for path in strays],
         {name: total[name] for name in _COUNTS},
         (total["capped"], total["capped_deaths"]),
@@ -117,9 +122,11 @@ def _join_bucket(
     capped = cells.count_capped(workspace, "pieces", "DISTINCT person") if workspace.options.max_amount else (0, 0)
     sums = Tally((Kind(None, "", False, "", None, False, 0, cents=cents, most_cents=most_cents),))
     exposed = workspace.table("lives", key, lambda: cells.exposure_query(workspace, "pieces", amounts, sums), _DOING)
+    held = in_force.of_persons(workspace, key, shape)
     workspace.rows(sql("dropped"))
     return {
         "cells": exposed.name,
+        "in_force": held.name,
         "strays": strays.name if left_out else None,
         "counts": dict(zip((*_COUNTS, "capped", "capped_deaths"), (*counts, *capped), strict=True)),
     }

@@ -124,6 +124,7 @@ def records_query(
         "notes": notes,
         "grain": grain["exits"],
         "ageless": ageless,
+        "vague_births": grains.get("birth_date") == "year" or not ("birth_date" in typed or scan.exact_ages),
         "spare_kinds": {each.header: each.kind for each in spare},
         "evenings": [header for role, header in columns.items() if role in DATE_ROLES and _evening(scan.hours(header))],
         "currency": scan.currency(columns["amount"]) if "amount" in typed else "",

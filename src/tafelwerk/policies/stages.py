@@ -10,7 +10,7 @@ from typing import Any
 
 from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.policies import account, cells, claims, combine, persons, rejects
+from tafelwerk.policies import account, cells, claims, combine, in_force, persons, rejects
 from tafelwerk.policies.checks import blocking, counts, events, verdicts
 from tafelwerk.policies.checks import claims as claim_checks
 from tafelwerk.policies.checks import records as record_checks
@@ -35,6 +35,8 @@ class Experience:
     checks: dict[str, Verdict]
     #: None for records with ages and no dates.
     period: tuple[datetime.date, datetime.date] | None
+    #: Only if asked for, and for records with dates.
+    in_force: in_force.InForce | None = None
 
 
 def study(
@@ -43,6 +45,7 @@ def study(
     claim_files: Sequence[Delivery],
     rejects_file: Path | None,
     personal: bool,
+    portfolio: bool,
 ) -> Experience:
     job, log = workspace.options, workspace.log
     stated = stated_days(deliveries, job)
@@ -158,7 +161,21 @@ def study(
         checks["amounts_kept"] = counts.amounts_kept(records)
     if lost:
         checks["deaths_within_cover"] = events.deaths_within_cover(files, lost, records.sound, job)
-    return Experience(types, rows, findings, checks, job.period if dated else None)
+    held = _in_force(workspace, standing, spells, joined, line) if portfolio and dated else None
+    return Experience(types, rows, findings, checks, job.period if dated else None, held)
+
+
+def _in_force(
+    workspace: Workspace, standing: Standing, spells: Sequence[Part], joined: persons.Joined | None, line: Timeline
+) -> in_force.InForce:
+    job, files, end = workspace.options, standing.files, workspace.options.period[1]
+    paths = (joined.in_force, []) if joined else in_force.of_policies(workspace, files, standing.parts, spells)
+    # Where one spell gives way to the next, nobody leaves.
+    ending = line.series("exits", "expiries").get(end.toordinal(), 0)
+    ending -= line.series("entries").get(end.toordinal() + 1, 0)
+    earlier = [e.name for e in standing.extracts if e.stated and e.stated < end and e.is_open and not e.superseded]
+    rows = in_force.total(workspace, *paths)
+    return in_force.InForce(job.portfolio_keys, rows, bool(in_force.vague(files)), max(ending, 0), earlier)
 
 
 def _capped(

@@ -13,7 +13,7 @@ from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import SEXES, Table
 from tafelwerk.toolkit.classes import RATE_KINDS, Class, classes_in, further_keys, label, of_class
 from tafelwerk.toolkit.rates import AXES
-from tafelwerk.toolkit.rows import matching
+from tafelwerk.toolkit.rows import matching, spelled_out
 
 #: More classes than this are a number or a name that was meant to be banded, or no class at all.
 MOST_CLASSES = 100
@@ -81,7 +81,8 @@ def _classes(step: Step, tables: Tables) -> list[Class]:
         first = next(iter(tables.values()))
         groups = [group for group in groups if {"u", *step.sexes} & set(of_class(first, group).sexes)] or groups
     if where := _class_filter(step, keys):
-        keep = matching(pl.DataFrame(groups), where)
+        first = next(table for table in tables.values() if where.keys() & set(table.keys))
+        keep = matching(pl.DataFrame(groups), spelled_out(where, first))
         groups = [group for group, kept in zip(groups, keep, strict=True) if kept]
     if len(groups) > MOST_CLASSES and step.per:
         raise TafelwerkError(

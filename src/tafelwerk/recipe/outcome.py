@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -11,6 +11,9 @@ from tafelwerk.recipe.standard_checks import KEYS_UNIQUE, NO_GAPS, VALID_VALUES,
 from tafelwerk.recipe.study import plain
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, Table
+
+if TYPE_CHECKING:
+    from tafelwerk.policies.experience import Derived
 
 #: Offending rows that a check keeps.
 SHOWN = 25
@@ -75,6 +78,8 @@ class Outcome:
     checks: tuple[Check, ...]
     #: What a step assumed or left out.
     notes: tuple[str, ...] = ()
+    #: What the same pass over policy records found for a portfolio source. It is not stored.
+    derived: "Derived | None" = None
 
 
 class BlockedError(TafelwerkError):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from tafelwerk.errors import TafelwerkError, nearest
-from tafelwerk.recipe.sources import Source, TableSource
+from tafelwerk.recipe.sources import PolicySource, PortfolioSource, Source
 from tafelwerk.recipe.study import Step, Use, bind, node_name
 from tafelwerk.tables import KINDS
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, SAME, Outline
@@ -161,7 +161,10 @@ def outline_of(node: Source | Step, outlines: Outlines) -> Outline:
     own = frozenset(KINDS[node.kind].keys)
     if isinstance(node, Source):
         spec = node.spec_at(0)
-        if not isinstance(spec, TableSource):
+        if isinstance(spec, PortfolioSource):
+            by = outlines[spec.records].columns or own
+            return Outline(node.name, node.kind, columns=by - {"year"} | ({"amount_band"} if "amount" in by else set()))
+        if isinstance(spec, PolicySource):
             return Outline(node.name, node.kind, False, spec.age_basis, frozenset(spec.by))
         # A file may state its year, and hold these dimensions unasked. A reference table is known not to.
         undated = bool(spec.reference) and node.kind in ("period", "select") and spec.year is None

@@ -163,6 +163,10 @@ def study_of(
             nodes[key] = parse_source(key, values, path.parent)
             if values.get("kind") == "policies" and nodes[key].kind != "experience":
                 raise TafelwerkError("`by` must hold sex and age, which every step on experience needs. Add them.")
+            policies = [name for name, other in recipe.sources.items() if other.get("kind") == "policies"]
+            for needed in set(nodes[key].inputs) - set(policies):
+                hint = nearest(needed, policies) if policies else "Add one, or give the portfolio as a `file`."
+                raise TafelwerkError(f"`records` names '{needed}', which is no source of kind policies. {hint}")
     steps, checks = {}, {}
     for key, values in recipe.steps.items():
         with located(study.place("step", key)):

@@ -8,9 +8,9 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.policies.options import Combine, PolicyOptions
@@ -68,7 +68,25 @@ class PolicySource(PolicyOptions, SourceKeys):
     )
 
 
-def settings(spec: TableSource | PolicySource) -> dict[str, Any]:
+class PortfolioSource(BaseModel):
+    """The lives in force at the end of a policy source's study. It has no files of its own."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    kind: Literal["portfolio"]
+    records: str = Field(description="The policy source whose lives in force on the day after its `end` are counted.")
+    description: str = ""
+    publish: bool = False
+    citation: ClassVar[str] = ""
+    folder: ClassVar[None] = None
+    file: ClassVar[None] = None
+    combine: ClassVar[Combine] = "append"
+
+
+Spec = TableSource | PolicySource | PortfolioSource
+
+
+def settings(spec: Spec) -> dict[str, Any]:
     """Every key that bears on a source's table, defaults included."""
     return spec.model_dump(mode="json", exclude={"citation", "description", "publish"}, exclude_none=True)
 
@@ -84,10 +102,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Source:
-    """A source has either fixed parts or a folder of deliveries."""
+    """A source has fixed parts, a folder of deliveries, or as its input the policy source whose records it reads."""
 
     name: str
-    spec: TableSource | PolicySource
+    spec: Spec
     parts: tuple[Part, ...]
     inputs: tuple[str, ...] = ()
     #: Whether it is a select table without the recipe saying so.
@@ -105,13 +123,15 @@ class Source:
 
     @property
     def description(self) -> str:
+        if self.inputs and not self.spec.description:
+            return f"The lives in force at the end of the study of '{self.inputs[0]}', by their nearest age."
         return self.spec.description or f"{KINDS[self.kind].description}."
 
     @property
     def parameters(self) -> dict[str, Any]:
         return settings(self.spec)
 
-    def spec_at(self, position: int) -> TableSource | PolicySource:
+    def spec_at(self, position: int) -> Spec:
         """The settings for the source's file at this position."""
         return self.parts[position].spec if self.parts else self.spec
 
@@ -158,13 +178,19 @@ def _reference(name: str, values: Mapping[str, Any]) -> tuple[Path, dict[str, An
 
 def parse_source(name: str, values: Mapping[str, Any], folder: Path) -> Source:
     """Validate one [sources.NAME] table. `folder` is the recipe's."""
+    if "records" in values:
+        if values.get("kind") != "portfolio" or any(key in values for key in LOCATIONS):
+            raise TafelwerkError('`records` needs kind = "portfolio", and takes the place of a file or a folder.')
+        held = validate(PortfolioSource, values)
+        return Source(name, held, (), (held.records,))
     model: type[TableSource | PolicySource] = PolicySource if values.get("kind") == "policies" else TableSource
     spec = validate(model, {"kind": "period", **values} if "reference" in values else values)
     if spec.kind not in [*KINDS, "policies"]:
         raise TafelwerkError(f"'{spec.kind}' is no kind of source. {nearest(spec.kind, [*KINDS, 'policies'])}")
     given = [key for key in LOCATIONS if values.get(key)]
     if len(given) != 1:
-        raise TafelwerkError(f"give exactly one of the keys {', '.join(LOCATIONS)}.")
+        keys = [*LOCATIONS, *["records"] * (spec.kind == "portfolio")]
+        raise TafelwerkError(f"give exactly one of the keys {', '.join(keys)}.")
     if spec.folder:
         return Source(name, spec, ())
 

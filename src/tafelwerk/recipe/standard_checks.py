@@ -1,5 +1,6 @@
 """The checks that a source or step has without the recipe asking for them."""
 
+from tafelwerk.policies.checks.portfolio import WHOLE_PORTFOLIO
 from tafelwerk.policies.checks.simulated import SIMULATED_APART
 from tafelwerk.recipe.sources import PolicySource, Source
 from tafelwerk.results import CheckSpec
@@ -16,6 +17,8 @@ def kind_checks(kind: str) -> tuple[CheckSpec, ...]:
 
 
 def source_checks(source: Source) -> tuple[CheckSpec, ...]:
+    if source.inputs:
+        return (WHOLE_PORTFOLIO,)
     if not isinstance(source.spec, PolicySource):
         return (READABLE,)
     from tafelwerk.policies.experience import CHECKS

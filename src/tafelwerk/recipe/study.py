@@ -134,6 +134,10 @@ class Study:
     def sources(self) -> list[Source]:
         return [node for node in self.nodes.values() if isinstance(node, Source)]
 
+    def portfolios(self, records: str) -> list[str]:
+        """The sources that count the lives in force in this policy source."""
+        return [source.name for source in self.sources if records in source.inputs]
+
     @property
     def published(self) -> list[str]:
         return [name for name, node in self.nodes.items() if node.publish]

@@ -13,7 +13,7 @@ from tafelwerk.methods.arrays import two_sided
 from tafelwerk.methods.likelihood import central_exposure
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.parameters import Where
-from tafelwerk.toolkit.rows import matching
+from tafelwerk.toolkit.rows import matching, spelled_out
 
 #: A range of policy years that reaches this far means all later ones.
 _OPEN_END = 100
@@ -119,7 +119,9 @@ def chosen(experience: Table, where: Where | None) -> Table:
             f"'{experience.name}' pools all policy years from {pooled}, so they cannot end at {bounds[1]:g}. "
             f"Raise the source's `select`, or end the range at {pooled} to take them all."
         )
-    return replace(experience, frame=experience.frame.filter(matching(experience.frame, where or {})))
+    return replace(
+        experience, frame=experience.frame.filter(matching(experience.frame, spelled_out(where, experience)))
+    )
 
 
 def usable_ages(crude: Table) -> tuple[int, int] | None:

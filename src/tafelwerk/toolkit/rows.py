@@ -41,6 +41,27 @@ def matching(frame: pl.DataFrame, where: Where) -> pl.Series:
     return keep
 
 
+def spelled_out(where: Where | None, table: Table) -> Where:
+    """The conditions with a number for the policy year "ultimate", which pools those above the table's `select`."""
+    where = where or {}
+    wanted, years = where.get("policy_year"), table.frame.get_column("policy_year", default=pl.Series([""]))
+    named = wanted if isinstance(wanted, list) else [wanted]
+    if "ultimate" not in named or not years.dtype.is_numeric():
+        return where
+    if "select" not in table.meta:
+        raise TafelwerkError(
+            f"`where`: '{table.name}' does not come from policy records, so it does not say which policy years are "
+            "ultimate. Give them as a range, such as [6, 126]."
+        )
+    select = int(table.meta["select"])
+    if select + 1 not in years:
+        raise TafelwerkError(
+            f"`where`: '{table.name}' has no ultimate policy years, which are those above {select}; its last is "
+            f"{years.max()!s}. Lower the source's `select`."
+        )
+    return {**where, "policy_year": [str(select + 1 if each == "ultimate" else each) for each in named]}
+
+
 def series_of(frame: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl.Series]:
     """The distinct combinations of these columns, and for each row the position of its own among them."""
     if not columns:

@@ -13,7 +13,7 @@ from tafelwerk.tables import KINDS, Table
 from tafelwerk.toolkit.declarations import check
 from tafelwerk.toolkit.parameters import Ages, AnyTable, NonNegative, Rates, Where
 from tafelwerk.toolkit.prudence import prudence
-from tafelwerk.toolkit.rows import matching, value_column
+from tafelwerk.toolkit.rows import matching, spelled_out, value_column
 
 
 def _beside(rows: pl.DataFrame, keys: Sequence[str], table: Table, column: str, classes: Sequence[str]) -> pl.Series:
@@ -103,13 +103,13 @@ def reconcile(
     """
     ours = value_column(input, column)
     theirs = value_column(reference, reference_column or (ours if ours in reference.frame.columns else None))
-    where = where or {}
+    where = spelled_out(where, input)
     rows = reference.frame.filter(reference.frame[theirs].is_not_null())
     rows = rows.filter(matching(rows, {key: v for key, v in where.items() if key in rows.columns}))
     chosen = input.frame.filter(matching(input.frame, {key: v for key, v in where.items() if key not in rows.columns}))
     excepted = np.zeros(rows.height, dtype=bool)
     for exception in exceptions:
-        excepted |= matching(rows, exception).to_numpy()
+        excepted |= matching(rows, spelled_out(exception, input)).to_numpy()
     rows = rows.filter(~excepted)
     if rows.is_empty():
         return Verdict(False, f"'{reference.name}' has no value to compare.")

@@ -34,7 +34,8 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
     Args:
         input: The experience.
         by: The dimensions to keep besides sex and age.
-        where: Keep only rows with this value, these texts or this range of numbers, such as `where.policy_year = 6`.
+        where: Keep only rows with this value, these texts or this range of numbers, such as `where.year = 2020`.
+            `where.policy_year = "ultimate"` keeps the policy years above the source's `select`.
     """
     table, notes = (input, []) if is_grouped(input) else single_ages(input)
     part = chosen(table, where)
