@@ -85,6 +85,7 @@ def entry(declaration: Declaration) -> Iterator[str]:
     else:
         kind = "its input's kind" if declaration.output == SAME else f"kind *{declaration.output}*"
         kind = "its reference's kind" if declaration.output == LIKE_REFERENCE else kind
+        kind += "".join(f", or *{kept}* if its input is" for kept in declaration.keeps)
         facts = [f"Gives a table of {kind}.", *["Acts along age."] * declaration.along_age]
     facts += [] if declaration.per_sex else ["Takes all sexes at once."]
     if declaration.checks:

@@ -59,12 +59,16 @@ KINDS = {
     "generation": Kind("A generation table", ("sex", "birth_year", "age"), ("q",), "age"),
     "select": Kind("A select and ultimate table by attained age", ("sex", "policy_year", "age"), ("q",), "age"),
     "trend": Kind("Yearly improvement: q(x, t+1) = q(x, t) exp(-F)", ("sex", "age"), ("F",), "age"),
+    "trend_by_year": Kind(
+        "Improvement by age and year: q(x, t+1) = q(x, t) exp(-F(x, t))", ("sex", "year", "age"), ("F",), "age"
+    ),
     "margin": Kind("A safety margin as a share of q", ("sex", "age"), ("margin",), "age"),
     "age_shift": Kind("Years to add to the age, by year of birth", ("sex", "birth_year"), ("shift",), "birth_year"),
     "population": Kind("A series with any of q, m, deaths, exposure, population", ("sex", "year", "age"), ()),
     "portfolio": Kind("Lives by age, as a model portfolio or as weights", ("sex", "age"), ("lives",)),
     "values": Kind("Any other figures, such as premiums or ratios", (), ()),
 }
+TRENDS = ("trend", "trend_by_year")
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,6 +81,7 @@ def sources():
         ],
         "generation": [
             (grid("mf", birth_year=range(1950, 1956), age=range(101)).with_columns(q=closed),),
+            (grid(birth_year=[1950, 1951], policy_year=[1, 2], age=x).with_columns(q=closed),),
             (grid(birth_year=[1950, 1955], age=x).filter(pl.col("birth_year") + age > 2000).with_columns(q=q),),
         ],
         "select": [
@@ -88,6 +89,10 @@ def sources():
             (grid(policy_year=[2, 3], age=x).filter(age > 40 + pl.col("policy_year")).with_columns(q=q),),
         ],
         "trend": [(grid("u", age=range(101)).with_columns(F=0.02),), (grid(age=x).with_columns(F=-0.15),)],
+        "trend_by_year": [
+            (grid("u", year=range(1945, 1950), age=range(101)).with_columns(F=0.02),),
+            (series.filter(pl.col("year") + age > 2052).with_columns(F=-0.15),),
+        ],
         "margin": [(grid("u", age=range(101)).with_columns(margin=0.1),), (grid(age=x).with_columns(margin=-2.0),)],
         "age_shift": [
             (grid("u", birth_year=range(1940, 1980)).with_columns(shift=1),),
@@ -144,7 +149,7 @@ def draw(rng, annotation, name, tables):
         return rng.choice([True, False] if annotation is bool else WORDS + LIKELY.get(name, []) * len(WORDS))
     if name.startswith(("birth", "line", "minimum")):
         return rng.choice(BIRTH_YEARS)
-    if name.split("_")[-1] in ("year", "years", "out", "until") and name != "policy_year":
+    if name.split("_")[-1] in ("year", "years", "out", "until", "in") and name != "policy_year":
         return rng.choice(YEARS + [2010.5, 2012.5] * (annotation is float))
     if "age" in name or name in ("at", "segments", "fade_from"):
         return rng.choice(AGES if annotation is int else NUMBERS)

@@ -30,6 +30,7 @@ def read(
     age_width: reading.AgeWidth = None,
     age_label: reading.AgeLabel = None,
     year_axis: reading.YearAxis = None,
+    trend_year: reading.TrendYear = None,
     exposure: Annotated[
         str | None, typer.Option(metavar="initial|central", help="Which exposure the file holds, if it does not say.")
     ] = None,
@@ -53,6 +54,7 @@ def read(
         age_width=age_width,
         age_label=age_label,
         year_axis=year_axis,
+        trend_year=trend_year,
         exposure=exposure,
     )
     from tafelwerk.readers.read import read as read_file

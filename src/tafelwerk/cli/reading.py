@@ -31,6 +31,7 @@ Unit = Annotated[str | None, _flag("--unit", "UNIT", "Of the rates: per_mille, p
 AgeAxis = Annotated[str | None, _flag("--age-axis", "attained|entry", "Which ages stand beside the policy years.")]
 FirstPolicyYear = Annotated[int | None, _flag("--first-policy-year", "0|1", "What the file calls the first one.")]
 YearAxis = Annotated[str | None, _flag("--year-axis", "calendar|birth", "Which years the table has.")]
+TrendYear = Annotated[str | None, _flag("--trend-year", "from|to", "Whether a trend leads from its year or to it.")]
 AgeWidth = Annotated[int | None, _flag("--age-width", "N", "How many ages a row holds.")]
 AgeLabel = Annotated[str | None, _flag("--age-label", "first|middle|last|next", "Which age names each group of ages.")]
 

@@ -82,6 +82,10 @@ def read(
     if kind != "values":
         frame = _completed(groups.checked(frame, file, kind), kind, meta, file)
         _require(frame, kind, blocks[0], file)
+    if kind == "trend_by_year":
+        frame = figures.with_years_from(frame, blocks[0], file)
+    elif for_tables(options).trend_year:
+        raise TafelwerkError(f"{file.name}: `trend_year` goes with {setting('kind', 'trend_by_year')}. Set that too.")
     if kind == "select":
         axes.refuse_holes(frame, file.name)
     if "open_age" in frame.columns:
@@ -161,6 +165,8 @@ def _kind(frame: pl.DataFrame, block: Block, file: File) -> str:
         return "population"
     if "age_width" in columns and {"deaths", "exposure"} <= columns:
         columns -= {"q"}
+    if {"birth_year", "policy_year", "age", "q"} <= columns and frame["birth_year"].n_unique() > 1:
+        return "generation"
     if kind := next((kind for kind, needed in _SIGNATURES if needed <= columns), None):
         return kind
     headers = ", ".join(dict.fromkeys(column.header for column in block.columns))[:500]

@@ -20,6 +20,11 @@ class TableOptions(ReadOptions):
     year_axis: Literal["calendar", "birth"] | None = Field(
         default=None, description="Whether the years are calendar years or years of birth. Default: what the file says."
     )
+    trend_year: Literal["from", "to"] | None = Field(
+        default=None,
+        description="In a trend by year, whether a figure leads `from` its year to the next, or `to` it from the year "
+        "before. Default: `from` in a column F, and `to` in XTbML; any other file must say.",
+    )
     age_width: int | None = Field(
         default=None,
         ge=1,

@@ -1,6 +1,8 @@
 """The grammar: a step's function is called for each class, each sex and, along age, each policy year or cohort."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,8 +13,8 @@ from tafelwerk.errors import TafelwerkError, located, nearest
 from tafelwerk.recipe.study import COMMON, Step, bind, node_name
 from tafelwerk.results import Result, Verdict
 from tafelwerk.tables import SEXES, Table
-from tafelwerk.toolkit.classes import RATE_KINDS, Class, classes_in, further_keys, label, of_class
-from tafelwerk.toolkit.rates import AXES
+from tafelwerk.toolkit.classes import RATE_KINDS, Class, classes_in, further_keys, is_select_generation, label, of_class
+from tafelwerk.toolkit.rates import axes
 from tafelwerk.toolkit.rows import matching, spelled_out
 
 #: More classes than this are a number or a name that was meant to be banded, or no class at all.
@@ -52,9 +54,9 @@ def stated_classes(step: Step, tables: Tables) -> tuple[str, ...]:
             f"`by`. {nearest(absent[0], held)}"
         )
     for table in tables.values():
-        if table.kind in ("select", "generation") and AXES[table.kind] in step.per:
+        if table.kind in RATE_KINDS and (along := [axis for axis in axes(table) if axis in step.per]):
             raise TafelwerkError(
-                f"`per` names {AXES[table.kind]}, along which '{table.name}' runs already. Take it out of `per`."
+                f"`per` names {along[0]}, along which '{table.name}' runs already. Take it out of `per`."
             )
     return step.per
 
@@ -120,6 +122,9 @@ def _of_class(step: Step, table: Table, name: str, group: Class) -> Table:
             f"'{table.name}' is not by {lacking[0]}, so its lives would count once for each class. Keep that column "
             "in it: with `by` or `keys` on its source, and with `per` on the steps that lead to it."
         )
+    # A class of one year or policy year moves on through the later ones.
+    passing = "year" if table.kind == "trend_by_year" else "policy_year" if is_select_generation(table) else ""
+    group = {key: value for key, value in group.items() if key != passing}
     part = _rows(table, group)
     if table.kind in RATE_KINDS and "year" in group and "year" in table.keys and "year" not in table.meta:
         return replace(part, meta={**part.meta, "year": group["year"]})
@@ -164,26 +169,44 @@ def _for_sex(table: Table, sex: str, sexes: Sequence[str]) -> Table:
     return table
 
 
+def _cutter(table: Table) -> Callable[[Class], Table]:
+    """A table's rows for one place along its axes. Its last policy year or calendar year holds for all later ones."""
+    along, sexes = axes(table), table.sexes
+    parts = table.frame.partition_by("sex", *along, as_dict=True)
+    last = {
+        (sex, axis): max(key[n] for key in parts if key[0] == sex) if axis != "birth_year" else math.inf
+        for sex in sexes
+        for n, axis in enumerate(along, 1)
+    }
+
+    def cut(place: Class) -> Table:
+        keys = [(sex, *(min(place[axis], last[sex, axis]) for axis in along)) for sex in sexes]
+        if not (rows := [parts[key] for key in keys if key in parts]):
+            cure = "Continue it with `extend_years`" if table.kind == "trend_by_year" else "Extend it"
+            raise TafelwerkError(f"'{table.name}' has no rates for {label(place)}. {cure}.")
+        return replace(table, kind="trend" if table.kind == "trend_by_year" else "period", frame=pl.concat(rows))
+
+    return cut
+
+
 def _cuts(step: Step, tables: Tables) -> Iterator[tuple[Class, Tables]]:
-    """For each policy year or year of birth, the inputs with those rates as a period table."""
-    if not step.along_age or step.kind not in ("select", "generation"):
+    """For each policy year, year of birth or year of a trend, the inputs with those rows as a table by age."""
+    if not step.along_age or step.kind not in ("select", "generation", "trend_by_year"):
         yield {}, tables
         return
-    axis, whole = AXES[step.kind], [table for table in tables.values() if table.kind == step.kind]
-    leading = whole if step.kind == "select" else whole[:1]
+    whole = {name: table for name, table in tables.items() if table.kind == step.kind}
     # Parameters by sex may give one sex period tables only.
-    if not leading:
+    if not whole:
         raise TafelwerkError(f"its inputs for another sex are of kind {step.kind}. Use a step for each sex.")
-
-    def cut(table: Table, value: int) -> Table:
-        # A shorter select period has reached its ultimate rates.
-        wanted = pl.min_horizontal(value, pl.col(axis).max().over("sex")) if step.kind == "select" else value
-        if (rows := table.frame.filter(pl.col(axis) == wanted)).is_empty():
-            raise TafelwerkError(f"'{table.name}' has no rates for {label({axis: value})}. Extend it.")
-        return replace(table, kind="period", frame=rows)
-
-    for value in sorted({value for table in leading for value in table.frame[axis].unique()}):
-        yield {axis: value}, {name: cut(table, value) if table in whole else table for name, table in tables.items()}
+    values: dict[str, set[int]] = {}
+    for table in whole.values():
+        # The first table says which years of birth there are.
+        for axis in (axis for axis in axes(table) if axis != "birth_year" or axis not in values):
+            values.setdefault(axis, set()).update(table.frame[axis].unique())
+    cutters = {name: _cutter(table) for name, table in whole.items()}
+    for each in itertools.product(*map(sorted, values.values())):
+        place = dict(zip(values, each, strict=True))
+        yield place, {name: cutters[name](place) if name in whole else table for name, table in tables.items()}
 
 
 def _call(step: Step, variant: str, tables: Tables, group: Class) -> Any:

@@ -16,7 +16,7 @@ from tafelwerk.recipe.outlines import refuse_unlike_bases
 from tafelwerk.recipe.study import Step, is_judged, plain
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
-from tafelwerk.toolkit.classes import BY_CLASS, RATE_KINDS, is_in, label
+from tafelwerk.toolkit.classes import BY_CLASS, RATE_KINDS, is_in, is_select_generation, label
 from tafelwerk.toolkit.groups import OPEN_GROUP
 from tafelwerk.toolkit.plausibility import PLAUSIBLE, plausible
 from tafelwerk.toolkit.years import MIDDLE, common_middle, common_year, dated
@@ -125,6 +125,8 @@ def _keys(step: Step, tables: Tables, first: Call, frame: pl.DataFrame) -> tuple
     keys: tuple[str, ...] = first.result.keys
     if not keys and step.inputs and tables[step.inputs[0]].kind == step.kind:
         keys = tuple(key for key in tables[step.inputs[0]].keys if key in frame.columns)
+    if step.kind == "generation" and "policy_year" in frame.columns and (first.cut or not step.declaration.own_file):
+        keys += ("policy_year",)
     # Experience without stated keys finds them all by itself.
     if keys or step.kind != "experience":
         keys = (*(key for key in first.group if key not in keys), *keys)
@@ -135,7 +137,15 @@ def _over_cuts(made: Sequence[Call]) -> Mapping[str, Any]:
     """A finding stands once where all policy years or years of birth agree on it, and else for each run of them."""
     if not made[0].cut:
         return made[0].result.findings  # type: ignore[no-any-return]
-    [axis], findings = made[0].cut, {}
+    [axis, *further], findings = made[0].cut, {}
+    if further:
+        made = sorted(made, key=lambda call: call.cut[further[0]])
+        layers = {
+            f"{further[0]} = {value}": _over_cuts([replace(call, cut={axis: call.cut[axis]}) for call in run])
+            for value, run in itertools.groupby(made, lambda call: call.cut[further[0]])
+        }
+        first = next(iter(layers.values()))
+        return first if all(each == first for each in layers.values()) else layers
     for name in dict.fromkeys(name for call in made for name in call.result.findings):
         values = [(plain(call.result.findings.get(name)), call.cut[axis]) for call in made]
         runs = {
@@ -190,6 +200,8 @@ def _outcome(step: Step, tables: Tables) -> Outcome:
     meta["per"] = (per := [key for key in classes if key in frame.columns]) or None
     meta = {key: value for key, value in sorted(meta.items()) if value is not None}
     table = Table(step.kind, frame, _keys(step, tables, made[0], frame), meta, step.name)
+    if is_select_generation(table):
+        table = replace(table, meta={**meta, "select": int(frame["policy_year"].to_numpy().max()) - 1})
     if "year" in table.keys and "year" not in per:
         table = dated(table)
 

@@ -10,7 +10,7 @@ from tafelwerk.recipe.calls import Tables
 from tafelwerk.recipe.outlines import needs_ultimate, rekinded
 from tafelwerk.recipe.study import Step
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.classes import further_keys
+from tafelwerk.toolkit.classes import further_keys, is_select_generation
 from tafelwerk.toolkit.declarations import Outline
 from tafelwerk.toolkit.groups import single_ages
 
@@ -31,20 +31,33 @@ def _with_ultimate(step: Step, tables: Tables, names: Collection[str]) -> tuple[
 
 def _refuse_trends_by_year(step: Step, tables: Tables) -> None:
     """Each year would pass for a class, with its improvement going on for ever."""
-    if step.declaration.own_file or step.kind not in ("period", "generation", "select"):
+    if step.declaration.own_file or step.kind not in ("period", "generation", "select", "trend_by_year"):
         return
     for table in tables.values():
         classes = (*(step.per or ()), *table.meta.get("per", ()))
         if table.kind == "trend" and "year" in further_keys(table) and "year" not in classes:
             raise TafelwerkError(
-                f"'{table.name}' has a trend for each calendar year, and this step takes one for all years. "
-                "Choose one with `where.year` on its source."
+                f"'{table.name}' has a trend for each calendar year, but is of kind trend. On its source, set "
+                'kind = "trend_by_year", or choose one year with `where.year`.'
+            )
+
+
+def _refuse_select_generations(step: Step, tables: Tables) -> None:
+    """A step that knows nothing of policy years would mix them up, or let the first hold for life."""
+    if step.along_age or step.declaration.own_file or hasattr(step.declaration.function, "takes_select_generations"):
+        return
+    for use in (use for uses in step.uses.values() for use in uses):
+        if use.kinds and "select" not in use.kinds and is_select_generation(tables[use.name]):
+            raise TafelwerkError(
+                f"'{use.name}' is also by policy year, which {step.declaration.name} does not take. `select_rates` "
+                "gives its ultimate rates, or those of one entry age."
             )
 
 
 def with_inputs(step: Step, tables: Tables, work: Callable[[Step, Tables], T]) -> tuple[T, list[str]]:
     """What the work gives on the step and its inputs, with a note on all that these have lost."""
     _refuse_trends_by_year(step, tables)
+    _refuse_select_generations(step, tables)
     notes = []
     if not getattr(step.declaration.function, "takes_groups", False):
         single = {name: single_ages(table) for name, table in tables.items()}

@@ -99,17 +99,18 @@ def _verdict(faulty: pl.DataFrame, good: str, bad: str) -> Verdict:
     )
 
 
-def gaps(table: Table) -> list[dict[str, Any]]:
+def gaps(table: Table, axis: str = "") -> list[dict[str, Any]]:
     """For each series of the table, what is missing between its first and last age."""
-    axis = KINDS[table.kind].gapless or "age"
+    axis = axis or KINDS[table.kind].gapless or "age"
     others = [key for key in table.keys if key != axis]
     held: dict[tuple[Any, ...], set[int]] = {}
-    for *labels, at in table.frame[:, [*others, axis]].drop_nulls(axis).rows():
+    frame, along = table.frame[:, [*others, axis]].drop_nulls(axis), pl.col(axis)
+    gapped = (along.max() - along.min() >= along.n_unique()).over([pl.nth(n) for n in range(len(others))] or pl.lit(0))
+    for *labels, at in frame.filter(gapped).rows():
         held.setdefault(tuple(labels), set()).add(at)
     return [
         {**dict(zip(others, labels, strict=True)), axis: spans(set(range(min(each), max(each))) - each)}
         for labels, each in held.items()
-        if max(each) - min(each) >= len(each)
     ]
 
 

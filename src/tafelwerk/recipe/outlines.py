@@ -32,6 +32,9 @@ _CONVERSIONS = {
     ("population", "trend"): "`log_linear_trend` gives its trend.",
     ("trend", "period"): "`generation_table` and `apply_trend` make rates with a trend. `adjust_trend` puts a margin "
     "on the trend itself, `extend` cuts it short, and `one_sex_for_all` makes it unisex.",
+    ("trend_by_year", "period"): "`generation_table` and `apply_trend` make rates with a trend. `adjust_trend` puts a "
+    "margin on the trend itself.",
+    ("trend_by_year", "trend"): 'Read a single year of it, with kind = "trend" and where.year on its source.',
     ("age_shift", "period"): "`shifted_table` makes a generation table of it and its base table.",
     ("margin", "period"): "`add_margins` puts it on a table.",
 }
@@ -80,6 +83,8 @@ def _kind_along_age(step: Step, outlines: Outlines) -> str:
     kinds = {outlines[use.name].kind: use.name for use in uses if use.kinds == uses[0].kinds or "period" in use.kinds}
     if kinds.keys() & set(_BY_AGE_AND_MORE):
         kinds.pop("period", None)
+    if "trend_by_year" in kinds:
+        kinds.pop("trend", None)
     if len(kinds) > 1:
         (one, first), (other, second), *_ = kinds.items()
         cure = next(filter(None, (_CONVERSIONS.get((kind, "period")) for kind in (one, other))), "")
@@ -101,7 +106,8 @@ def _kind(step: Step, outlines: Outlines) -> str:
         if len(kinds) > 1:
             raise TafelwerkError("the sexes have references of different kinds. Use a step for each.")
         return kinds.pop()
-    return outlines[step.inputs[0]].kind if step.kind == SAME else step.kind
+    first = outlines[step.inputs[0]].kind if step.inputs else ""
+    return first if step.kind == SAME or first in step.declaration.keeps else step.kind
 
 
 def _refuse_faults(step: Step, outlines: Outlines) -> None:

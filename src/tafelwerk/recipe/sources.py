@@ -153,9 +153,10 @@ def _own_kind(path: Path, sheet: str | None) -> str:
     from tafelwerk.readers.read import read
 
     try:
-        return read(path, TableOptions(sheet=sheet)).kind
+        found = read(path, TableOptions(sheet=sheet))
     except TafelwerkError:
         return "period"
+    return "trend_by_year" if found.kind == "trend" and "year" in found.frame.columns else found.kind
 
 
 def _reference(name: str, values: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
@@ -169,6 +170,8 @@ def _reference(name: str, values: Mapping[str, Any]) -> tuple[Path, dict[str, An
         # `where` may choose one period table among a series or among generations.
         if kind in ("population", "generation") and {"year", "birth_year"} & set(values.get("where", ())):
             kind = "period"
+        elif kind == "trend_by_year" and isinstance(values.get("where", {}).get("year"), int | float):
+            kind = "trend"
         return path, {"kind": kind, "citation": f"Society of Actuaries, table {match[1]} (from pymort)"}
     if name not in catalogue():
         raise TafelwerkError(f"there is no reference table '{name}'. {nearest(name, [*catalogue(), 'soa:<identity>'])}")

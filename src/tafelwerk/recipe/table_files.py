@@ -59,7 +59,11 @@ def _refuse_gaps(table: Table, source: Source, deliveries: Sequence[Delivery]) -
             cure = f"A row may hold a group of ages: {groups}. If rows hold single ages: {cure}"
     elif not KINDS[table.kind].gapless:
         return
-    if missing := gaps(table):
+    missing = gaps(table)
+    if table.kind == "trend_by_year" and not missing:
+        keys = tuple(key for key in table.keys if key != "age")
+        missing = gaps(Table("values", table.frame[:, list(keys)].unique(), keys), "year")
+    if missing:
         names = ", ".join(delivery.name for delivery in deliveries)
         where = ", ".join(f"{key} {value}" for key, value in missing[0].items())
         raise DeliveryError(f"{names}: there is no row for {where}. {cure}", deliveries[-1].name)

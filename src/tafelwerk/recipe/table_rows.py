@@ -66,6 +66,10 @@ def _faults(
             yield series.name, series < 0, "is negative. Correct it"
     if "age" in keys:
         yield "age", ~frame["age"].is_between(0, OLDEST_AGE), f"is not an age from 0 to {OLDEST_AGE}. Correct it"
+    if kind == "trend_by_year":
+        yield "year", frame["year"] % 1 != 0, "is not a whole year. Give the trend for each calendar year"
+    if kind == "generation" and "policy_year" in keys and frame["policy_year"].dtype.is_integer():
+        yield "policy_year", ~frame["policy_year"].is_between(1, OLDEST_AGE), "is no policy year. Count from 1"
     if "q" in frame.columns:
         yield "q", ~frame["q"].is_between(0, 1), "is not a probability. Correct it, or set `unit` if all have one"
     if kind in ("experience", "crude"):
@@ -165,6 +169,10 @@ def _summed(frame: pl.DataFrame, keys: Sequence[str], notes: list[str]) -> pl.Da
     return frame.group_by(by, maintain_order=True).agg(*sums, pl.col(LINE).first())[:, kept]
 
 
+def _repeats(frame: pl.DataFrame, keys: Sequence[str]) -> bool:
+    return frame[:, list(dict.fromkeys(keys))].is_duplicated().any()
+
+
 def plausible_as_read(table: Table, notes: Sequence[str]) -> Verdict:
     return Verdict(False, DOUBTED_AGES) if DOUBTED_AGES in notes else plausible(table)
 
@@ -198,6 +206,8 @@ def read_rows(delivery: Delivery, spec: TableSource, exposure: str | None = None
         keys = (*KINDS[spec.kind].keys, *spec.keys)
         if spec.kind == "experience":
             keys += tuple(key for key in ("year", "policy_year") if key in frame.columns)
+        elif spec.kind == "generation" and "policy_year" in frame.columns and _repeats(frame, keys):
+            keys += ("policy_year",)
         elif spec.kind == "values":
             keys = (*(["sex"] if "sex" in frame.columns else []), *keys)
         elif "year" in frame.columns and "year" not in keys and frame["year"].n_unique() == 1:

@@ -42,6 +42,7 @@ _KINDS = {
     "generation": "Generation table",
     "select": "Select table",
     "trend": "Trend",
+    "trend_by_year": "Trend by age and year",
     "margin": "Margin",
     "age_shift": "Age shift",
     "population": "Population series",

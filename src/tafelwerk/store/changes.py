@@ -11,7 +11,7 @@ from tafelwerk.methods import valuation
 from tafelwerk.recipe.study import Drift
 from tafelwerk.results import CheckSpec, Verdict
 from tafelwerk.tables import KINDS, Table
-from tafelwerk.toolkit.classes import Class, class_keys, classes_in, label, of_class
+from tafelwerk.toolkit.classes import Class, class_keys, classes_in, is_select_generation, label, of_class
 
 DRIFT = CheckSpec("drift", "Life expectancy, an annuity and a term premium moved no further than the recipe allows.")
 
@@ -101,7 +101,12 @@ def _one_run(before: Table, after: Table) -> tuple[Callable[[Table], Table], str
         if not cohorts:
             return None
         born = cohorts[len(cohorts) // 2]
-        return lambda table: table.where(birth_year=born), f" (born {born})"
+
+        def cohort(table: Table) -> Table:
+            ultimate = {"policy_year": table.frame["policy_year"].max()} if is_select_generation(table) else {}
+            return table.where(birth_year=born, **ultimate)
+
+        return cohort, f" (born {born}{', ultimate' * is_select_generation(after)})"
     return lambda table: table, ""
 
 

@@ -6,22 +6,37 @@ from typing import Any
 
 import polars as pl
 
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, TRENDS, Table
 
 #: A value for each of some keys, such as {"smoker": "yes"}. The empty class is the whole table.
 Class = Mapping[str, Any]
 
 #: The kinds that count no lives, so that one table can serve several classes.
-RATE_KINDS = ("period", "generation", "select", "trend", "margin", "age_shift")
+RATE_KINDS = ("period", "generation", "select", *TRENDS, "margin", "age_shift")
 #: In a file of figures, the class of rows that leave its column empty.
 BLANK = "blank"
 #: Under this key, a step that ran for several classes has each one's findings.
 BY_CLASS = "by_class"
 
 
+def is_select_generation(table: Table) -> bool:
+    """Whether a generation table is also by policy year, of which the last holds for all later ones."""
+    by_policy_year = "policy_year" in table.keys and "policy_year" not in table.meta.get("per", ())
+    return table.kind == "generation" and by_policy_year and table.frame["policy_year"].dtype.is_integer()
+
+
+def is_select(table: Table) -> bool:
+    return table.kind == "select" or is_select_generation(table)
+
+
+def own_keys(table: Table) -> tuple[str, ...]:
+    """The keys that are no classes."""
+    return ("sex", "birth_year", "policy_year", "age") if is_select_generation(table) else KINDS[table.kind].keys
+
+
 def further_keys(table: Table) -> tuple[str, ...]:
     """The keys without which a table of rates would have several rows for one cell."""
-    own = KINDS[table.kind].keys
+    own = own_keys(table)
     further = tuple(key for key in table.keys if key not in own) if table.kind in RATE_KINDS else ()
     return further if further and table.frame[:, list(own)].is_duplicated().any() else ()
 

@@ -47,17 +47,32 @@ class Basis:
             return ages
         return np.asarray(np.maximum(ages + whole_shifts(self.shift).to_numpy()[_rows(self.shift, birth_years)], 0))
 
-    def rates(self, along: ArrayLike, ages: ArrayLike, years: ArrayLike | None = None) -> Floats:
+    def rates(
+        self,
+        along: ArrayLike,
+        ages: ArrayLike,
+        years: ArrayLike | None = None,
+        *,
+        policy_years: ArrayLike | None = None,
+    ) -> Floats:
         """A row for each life: its rates for this many years, by default until the table closes, and 1 after that.
 
-        `along` is each life's year of birth; under a select table, its policy year.
+        `along` is each life's year of birth; under a select table, its policy year. A generation table that is
+        select too also needs each life's `policy_years`, which other tables ignore. There, policy year 1 - n is a life
+        whose selection starts in n years, and who meets the ultimate rates until then.
         """
-        born, x = (each.ravel() for each in np.broadcast_arrays(along, ages))
+        given = np.broadcast_arrays(along, ages, 0 if policy_years is None else policy_years)
+        born, x, since = (each.ravel() for each in given)
         table, start = self.table, self.table_ages(born, x)
         if table.kind == "generation":
             _rows(table, np.floor(born))
         duration = np.arange(max(table.ages[-1], start.max()) + 2 - start.min())
-        q = find(table, start[:, np.newaxis] + duration, born[:, np.newaxis] + duration * (table.kind == "select"))
+        q = find(
+            table,
+            start[:, np.newaxis] + duration,
+            born[:, np.newaxis] + duration * (table.kind == "select"),
+            policy_years=None if policy_years is None else since[:, np.newaxis] + duration,
+        )
         over = np.logical_or.accumulate(q == 1, axis=1)
         if years is not None:
             over |= duration >= np.reshape(years, (-1, 1))

@@ -59,6 +59,8 @@ class Declaration:
     formula: str = ""
     blocking: bool = False
     along_age: bool = False
+    #: Kinds of the first input that the result has too, in place of `output`.
+    keeps: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -106,7 +108,13 @@ def _declare(**fields: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 def method(
-    output: str, *, per_sex: bool = True, checks: Sequence[CheckSpec] = (), formula: str = "", along_age: bool = False
+    output: str,
+    *,
+    per_sex: bool = True,
+    checks: Sequence[CheckSpec] = (),
+    formula: str = "",
+    along_age: bool = False,
+    keeps: Sequence[str] = (),
 ) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
     """Declare a function as a method that recipes can name.
 
@@ -116,7 +124,8 @@ def method(
         checks: The checks whose verdicts it returns.
         formula: The formula in plain text, for the report and the reference.
         along_age: Call it for each policy year of a select table and each year of birth of a generation table,
-            with those rates as a period table. It must return "same".
+            with those rates as a period table. It must return "same". Each year of a trend by year comes as a trend.
+        keeps: If the first input is of one of these kinds, the result is too.
     """
     if callable(output):
         raise TypeError('@method needs the kind of table that it returns, as in @method("period")')
@@ -125,7 +134,13 @@ def method(
     if along_age and output != SAME:
         raise TafelwerkError('A method along age returns the kind of its input. Write @method("same", along_age=True).')
     return _declare(
-        role="method", output=output, per_sex=per_sex, checks=tuple(checks), formula=formula, along_age=along_age
+        role="method",
+        output=output,
+        per_sex=per_sex,
+        checks=tuple(checks),
+        formula=formula,
+        along_age=along_age,
+        keeps=tuple(keeps),
     )
 
 
@@ -162,3 +177,9 @@ def refuse_if(fault: Callable[..., object], message: str) -> Callable[[Function]
         return function
 
     return mark
+
+
+def takes_select_generations(function: Function) -> Function:
+    """Mark a step that takes no select table, but knows what to do with a generation table by policy year."""
+    function.__dict__["takes_select_generations"] = True
+    return function

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, Field
 
-from tafelwerk.tables import OLDEST_AGE, Table
+from tafelwerk.tables import OLDEST_AGE, TRENDS, Table
 from tafelwerk.toolkit.declarations import Input
 
 
@@ -28,6 +28,8 @@ Level = Annotated[float, Field(ge=0.5, lt=1)]
 Weight = Literal["lives", "amounts"]
 #: A yearly rate, such as 0.0225. The bound catches 2.25 meant as per cent.
 Interest = Annotated[float, Field(gt=-0.1, lt=0.2)]
+#: A yearly improvement, such as 0.0025. The bound catches 0.25 meant as per cent.
+Improvement = Annotated[float, Field(gt=-0.2, lt=0.2)]
 
 #: Rows to keep, by column: one value, a list of texts, or a range of numbers with both bounds included.
 Where = dict[str, str | float | tuple[float, float] | list[str]]
@@ -38,8 +40,9 @@ Experience = Annotated[Table, Input("experience")]
 Period = Annotated[Table, Input("period")]
 Generation = Annotated[Table, Input("generation")]
 Rates = Annotated[Table, Input("period", "generation", "select")]
-RatesOrTrend = Annotated[Table, Input("period", "generation", "select", "trend")]
+RatesOrTrend = Annotated[Table, Input("period", "generation", "select", *TRENDS)]
 Trend = Annotated[Table, Input("trend")]
+AnyTrend = Annotated[Table, Input(*TRENDS)]
 Margin = Annotated[Table, Input("margin")]
 #: Anything that says how many lives there are at each age; see `portfolios.lives_at`.
 Lives = Annotated[Table, Input("portfolio", "experience", "crude", "population")]

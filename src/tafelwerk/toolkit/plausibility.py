@@ -9,11 +9,11 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.plausibility import Doubt, doubt, exceeds_ultimate
 from tafelwerk.results import CheckSpec, Verdict
-from tafelwerk.tables import Table
+from tafelwerk.tables import TRENDS, Table
 from tafelwerk.toolkit.rows import each_series
 
 PLAUSIBLE = CheckSpec("plausible", "The rates are such as human mortality can be.")
-JUDGED_KINDS = ("period", "select", "generation", "population", "crude", "trend")
+JUDGED_KINDS = ("period", "select", "generation", "population", "crude", *TRENDS)
 #: With fewer ages, equal rates may be chance.
 _AGES_TO_COMPARE = 5
 #: No lasting yearly improvement comes near this.
@@ -24,7 +24,7 @@ _Found = tuple[dict[str, Any], Doubt]
 
 def _column(kind: str, frame: pl.DataFrame) -> str | None:
     """q hides how far a central rate is out, since it never passes 1."""
-    if kind == "trend":
+    if kind in TRENDS:
         return "F"
     both = {"q", "m"} <= set(frame.columns) and frame["m"].dtype.is_numeric() and (frame["m"] > 1).any()
     if both and ((frame["q"] - 1 + (-frame["m"]).exp()).abs() < 1e-9).all():
@@ -34,9 +34,12 @@ def _column(kind: str, frame: pl.DataFrame) -> str | None:
 
 def _along_age(kind: str, frame: pl.DataFrame, keys: Sequence[str], column: str) -> Iterator[_Found]:
     ultimate = frame["policy_year"].max() if "policy_year" in keys else None
+    if kind == "trend_by_year":
+        # Single years may move far, so all are judged together.
+        keys = [key for key in keys if key != "year"]
     for labels, rows in each_series(frame, keys):
         ages, rates = rows["age"].to_numpy(), rows[column].to_numpy().astype(np.float64)
-        if kind == "trend":
+        if kind in TRENDS:
             if (level := float(np.median(np.abs(rates)))) > _FASTEST_TREND and "year" not in keys:
                 text = f"mortality would change by {level:.0%} a year"
                 yield labels, Doubt(int(ages[0]), text, units=("per_cent",) if level < 10 else ())
@@ -79,10 +82,16 @@ def _doubts(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> list[_Found]
     frame = frame.filter(pl.col(column).is_finite(), pl.col("age").is_not_null()).sort("age", maintain_order=True)
     if frame.is_empty():
         return []
+    select = frame if kind == "select" else frame.clear()
+    if kind == "generation" and "policy_year" in keys and frame["policy_year"].dtype.is_integer():
+        # The ultimate rates of every cohort are judged, and the select years of three.
+        born = frame["birth_year"].unique().sort()
+        some = frame["birth_year"].is_in(born.gather([0, len(born) // 2, len(born) - 1]).to_list())
+        select, frame = frame.filter(some), frame.filter(some | (frame["policy_year"] == frame["policy_year"].max()))
     found = list(_along_age(kind, frame, keys, column))
-    if kind == "select":
-        found += _select(frame, keys)
-    if kind != "trend":
+    if select.height:
+        found += _select(select, keys)
+    if kind not in TRENDS:
         found += _sexes(frame, keys, column)
     # The ultimate rates tell the unit; selection can hide a factor of ten.
     return sorted(found, key=lambda each: (not each[1].certain, not each[1].units, -each[0].get("policy_year", 0)))

@@ -8,13 +8,18 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.arrays import Floats
+from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.tables import KINDS, OLDEST_AGE, Table
-from tafelwerk.toolkit.classes import classes_in, further_keys, is_in, label, of_class
+from tafelwerk.toolkit.classes import classes_in, further_keys, is_in, is_select, is_select_generation, label, of_class
 from tafelwerk.toolkit.experience import pooled_policy_year
 
 #: What chooses a rate besides sex, class and age.
-AXES = {"select": "policy_year", "generation": "birth_year", "population": "year"}
+AXES = {"select": "policy_year", "generation": "birth_year", "population": "year", "trend_by_year": "year"}
+
+
+def axes(table: Table) -> tuple[str, ...]:
+    """The table's axis, if it has one; and after it the policy year of a generation table that is select too."""
+    return (*filter(None, [AXES.get(table.kind)]), *["policy_year"] * is_select_generation(table))
 
 
 def series_rates(series: Table) -> Table:
@@ -89,8 +94,9 @@ def dimensions(table: Table, lives: Table) -> tuple[str, ...]:
     needed, axis = list(_class_keys(table)), AXES.get(table.kind)
     if axis == "birth_year" and axis not in lives.keys:
         axis = "year" if "year" in lives.keys or "year" not in lives.meta else None
-    for key in [*needed, *filter(None, [axis])]:
-        if key not in lives.keys or (key == axis and not lives.frame[key].dtype.is_numeric()):
+    along = [*filter(None, [axis]), *axes(table)[1:]]
+    for key in [*needed, *along]:
+        if key not in lives.keys or (key in along and not lives.frame[key].dtype.is_numeric()):
             other = {"policy_year": ", or take the ultimate rates with `select_rates`", "year": ", or state `year`"}
             raise TafelwerkError(
                 f"the rates of '{table.name}' depend on the {key}, but '{lives.name}' is not by {key}. "
@@ -100,12 +106,12 @@ def dimensions(table: Table, lives: Table) -> tuple[str, ...]:
                 * (lives.kind == "crude")
             )
     pooled = pooled_policy_year(lives)
-    if table.kind == "select" and pooled and pooled < table.frame["policy_year"].to_numpy().max():
+    if is_select(table) and pooled and pooled < table.frame["policy_year"].to_numpy().max():
         raise TafelwerkError(
             f"'{lives.name}' pools the policy years from {pooled}, which '{table.name}' tells apart. "
             "Raise the source's `select`, or take the ultimate rates with `select_rates`."
         )
-    return (*needed, *filter(None, [axis]))
+    return (*needed, *along)
 
 
 def assumptions(table: Table, lives: Table) -> Sequence[str]:
@@ -115,20 +121,29 @@ def assumptions(table: Table, lives: Table) -> Sequence[str]:
     return [f"'{lives.name}' is not by year, so all of it meets the rates of {lives.meta['year']:g} in '{table.name}'."]
 
 
-def find(table: Table, ages: ArrayLike, along: ArrayLike = 0, column: str = "q") -> Floats:
+def find(
+    table: Table, ages: ArrayLike, along: ArrayLike = 0, column: str = "q", *, policy_years: ArrayLike | None = None
+) -> Floats:
     """One sex's and class's rates by age and along the kind's axis, or NaN where it has none.
 
-    The last policy year holds for all later ones. Between two years of birth, ln q is linear.
+    The last policy year holds for all later ones. Between two years of birth, ln q is linear. A generation table
+    that is select too needs `policy_years` as well; before policy year 1, it gives its ultimate rates.
     """
     x, wanted = np.broadcast_arrays(np.asarray(ages, np.int64), np.asarray(along))
     axis, held = AXES.get(table.kind), table.frame["age"].to_numpy().astype(np.int64)
     steps, rows = np.unique(table.frame[axis].to_numpy() if axis else 0 * held, return_inverse=True)
-    grid = np.full((steps.size, held.max() + 2), np.nan)
-    grid[rows, held] = table.frame[column].to_numpy()
+    layers, layer = np.zeros_like(held), np.zeros((), np.int64)
+    if is_select_generation(table):
+        if policy_years is None:
+            raise TafelwerkError(f"'{table.name}' is also by policy year. Take its ultimate rates with `select_rates`.")
+        layers, layer = table.frame["policy_year"].to_numpy(), np.asarray(policy_years, np.int64)
+        layer = np.where(layer < 1, layers.max(), np.minimum(layer, layers.max()))
+    grid = np.full((layers.max() + 1, steps.size, held.max() + 2), np.nan)
+    grid[layers, rows, held] = table.frame[column].to_numpy()
 
     def exactly(at: ArrayLike) -> Floats:
         row = np.minimum(np.searchsorted(steps, at), steps.size - 1)
-        return np.where(steps[row] == at, grid[row, np.minimum(x, held.max() + 1)], np.nan)
+        return np.where(steps[row] == at, grid[layer, row, np.minimum(x, held.max() + 1)], np.nan)
 
     if table.kind == "generation" and (part := wanted % 1).any():
         return np.asarray(exactly(np.floor(wanted)) ** (1 - part) * exactly(np.ceil(wanted)) ** part)
@@ -141,6 +156,18 @@ def position(table: Table, cells: pl.DataFrame, year: float | None) -> Floats:
     if axis == "birth_year" and axis not in cells.columns:
         return np.asarray((cells["year"].to_numpy() if "year" in cells.columns else year) - cells["age"].to_numpy())
     return cells[axis].to_numpy() if axis else np.zeros(cells.height)
+
+
+def policy_years_of(table: Table, cells: pl.DataFrame) -> Integers | None:
+    """Each cell's policy year, if the table needs it beside the year of birth."""
+    if not is_select_generation(table):
+        return None
+    if "policy_year" not in cells.columns or cells["policy_year"].has_nulls() or (cells["policy_year"] < 1).any():
+        raise TafelwerkError(
+            f"'{table.name}' needs a policy year from 1 on for each life. Give them that, with `first_policy_year = 0` "
+            "on a source that counts from 0, or take the ultimate rates with `select_rates`."
+        )
+    return cells["policy_year"].to_numpy().astype(np.int64)
 
 
 def look_up(
@@ -157,14 +184,20 @@ def look_up(
     """
     table = series_rates(table) if table.kind == "population" else table
     q, along = np.zeros(cells.height), position(table, cells, year)
+    policy_years = policy_years_of(table, cells)
     for which, part in series(table, cells):
         rows = which.to_numpy()
         x, at = cells["age"].to_numpy()[rows], along[rows]
         if nearest and table.kind == "population":
             known = part.frame["year"].unique().sort().to_numpy()
             at = known[np.abs(known - at[:, np.newaxis]).argmin(axis=1)]
-        q[rows] = found = find(part, x, at, column)
+        years = None if policy_years is None else policy_years[rows]
+        q[rows] = found = find(part, x, at, column, policy_years=years)
         if (lacking := np.isnan(found)).any():
+            if years is not None:
+                first = min(years[lacking][0], part.frame["policy_year"].to_numpy().max())
+                lacking &= np.minimum(years, part.frame["policy_year"].to_numpy().max()) == first
+                part = replace(part.where(policy_year=first), name=f"{part.name}, policy year {first}")
             raise _lacking(part, cells["sex"].filter(which)[0], x[lacking], at[lacking])
     return q
 

@@ -10,9 +10,9 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, hazard_of
 from tafelwerk.results import Result
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import Table
 from tafelwerk.toolkit.cells import central
-from tafelwerk.toolkit.classes import further_keys
+from tafelwerk.toolkit.classes import further_keys, is_select, own_keys
 from tafelwerk.toolkit.declarations import refuse_if
 from tafelwerk.toolkit.experience import with_amounts
 from tafelwerk.toolkit.parameters import Ages
@@ -66,7 +66,7 @@ def met_by(experience: Table, reference: Table, ages: Ages | None) -> Table:
 def like(reference: Table, experience: Table, result: Result) -> Result:
     """A result with the reference's rows, and so with the facts of its kind."""
     facts: dict[str, Any] = {"year": None} if reference.kind == "generation" else {}
-    if reference.kind == "select":
+    if is_select(reference):
         facts["select"] = reference.frame["policy_year"].to_numpy().max() - 1
     return replace(result, meta={**result.meta, **facts}, notes=assumptions(reference, experience))
 
@@ -74,7 +74,7 @@ def like(reference: Table, experience: Table, result: Result) -> Result:
 def rows_of(reference: Table) -> pl.DataFrame:
     """One sex's keys and rates, without whatever else came with them."""
     return reference.frame.select(
-        pl.col(key) for key in ("birth_year", "policy_year", "age", "q") if key in (*KINDS[reference.kind].keys, "q")
+        pl.col(key) for key in ("birth_year", "policy_year", "age", "q") if key in (*own_keys(reference), "q")
     )
 
 

@@ -111,6 +111,6 @@ def test_a_scale_by_calendar_year_is_not_taken_for_a_trend_of_each_year(tmp_path
         publish = true
     """
     with pytest.raises(TafelwerkError, match=r"a trend for each calendar year.*where\.year"):
-        derive(tmp_path, recipe.format("")).outcome("later")
+        derive(tmp_path, recipe.format('kind = "trend"')).outcome("later")
     study = derive(tmp_path, recipe.format("where.year = 2030"))
     assert study.outcome("later").table.at([65]) == approx(0.99 * study.outcome("soa_3534").table.at([65]))

@@ -101,7 +101,7 @@ def _open_policy_year(block: Block) -> str | None:
 def _says_attained(block: Block) -> bool:
     """By the header of the ages, by ages at entry beside them, or by being a table as Tafelwerk writes it."""
     headers = [column.header for column in block.columns]
-    own = [header for header in headers if header != "table"][:3] == list(KINDS["select"].keys)
+    own = [header for header in headers if header not in ("table", "birth_year")][:3] == list(KINDS["select"].keys)
     return (
         own
         or any(column.name == "age" and age_axis_in(column.header) == "attained" for column in block.columns)

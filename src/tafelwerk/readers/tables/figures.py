@@ -9,6 +9,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.readers.files.file import File
 from tafelwerk.readers.options import mapping, setting
+from tafelwerk.readers.table_options import for_tables
 from tafelwerk.readers.tables.blocks import KEYS, Block
 from tafelwerk.readers.tables.tidy import LINE
 
@@ -57,6 +58,22 @@ def _trend(frame: pl.DataFrame, name: str, block: Block, file: File) -> pl.DataF
     trend = [None if figure is None else 0 - math.log1p(sign * figure) for figure in figures]
     frame = frame.with_columns(F=pl.Series(trend, dtype=pl.Float64))
     return frame.drop(name) if block.grid.delimiter == "xml" else frame
+
+
+def with_years_from(frame: pl.DataFrame, block: Block, file: File) -> pl.DataFrame:
+    """A trend by year with each figure under the year that it leads from. Most publishers use the one it leads to."""
+    own = any(column.name == "F" and column.header.casefold() == "f" for column in block.columns)
+    stated = for_tables(file.options).trend_year or ("to" if block.grid.delimiter == "xml" else "from" if own else None)
+    if not stated:
+        raise TafelwerkError(
+            f"{block.grid.place} does not say which step a year's figure stands for. If that under 2020 leads from "
+            f"2019 to 2020, as in the SOA's MP scales, set {setting('trend_year', 'to')}; if from 2020 to 2021, "
+            f"{setting('trend_year', 'from')}."
+        )
+    if stated == "from":
+        return frame
+    file.note("The file's figure for a year leads to that year, so here it stands under the year before.")
+    return frame.with_columns(pl.col("year") - 1)
 
 
 def _decrements(frame: pl.DataFrame, file: File) -> pl.DataFrame:

@@ -29,7 +29,7 @@ from tafelwerk.readers.vocabulary import (
     sex_in,
     split_unit,
 )
-from tafelwerk.tables import MEASURES
+from tafelwerk.tables import MEASURES, TRENDS
 
 _FLAGS = {"1": True, "true": True, "wahr": True, "yes": True, "ja": True}
 _FLAGS |= {"0": False, "false": False, "falsch": False, "no": False, "nein": False}
@@ -257,7 +257,7 @@ def _add_symbols(suits: dict[str, list[str]], free: Sequence[str], mapped: set[s
             offer("exposure", "e", "ex")
         if {"exposure", "initial_exposure"} & {*suits, *mapped}:
             offer("deaths", "d", "dx")
-    if kind == "trend":
+    if kind in TRENDS:
         offer("F", "f")
     if kind in ("stocks", "portfolio"):
         offer("lives", "bestand")
@@ -267,6 +267,6 @@ def _add_symbols(suits: dict[str, list[str]], free: Sequence[str], mapped: set[s
     if not {"q", "m", "F", "exposure", "population", "lives", *STAND_INS} & {*mapped, *(r for r in suits if suits[r])}:
         for name in free:
             role = STAND_IN_WORDS.get(fold(split_unit(name)[0]))
-            kinds = ("period", "generation", "population") if role == "survivors" else ("trend",)
+            kinds = ("period", "generation", "population") if role == "survivors" else TRENDS
             if role and role != "change" and kind in (None, *kinds):
                 suits[role].append(name)

@@ -11,7 +11,7 @@ from tafelwerk.readers.table_options import for_tables
 from tafelwerk.readers.tables.blocks import SERIES, UNNAMED, Block
 from tafelwerk.readers.tables.cures import as_rates
 from tafelwerk.readers.vocabulary import measure_in, speaks_of_cohorts, split_unit
-from tafelwerk.tables import KINDS
+from tafelwerk.tables import KINDS, TRENDS
 
 _SURVIVORS = re.compile(r"(?i)surviv|überlebende|\bl[ _(]?x\b")
 _IMPROVEMENT = re.compile(r"(?i)improvement|\bscale\b|verbesserung|amélioration")
@@ -101,7 +101,7 @@ def settle_figures(block: Block, file: File, kind: str | None) -> None:
     if not block.official and any(column.name == UNNAMED and column.fixed for column in block.columns):
         title = " ".join(block.titles)
         titled = measure_in(title) or measure_in(block.grid.sheet) or measure_in(" ".join(block.captions[:1]))
-        if not titled and kind in (None, "trend") and _IMPROVEMENT.search(title):
+        if not titled and kind in (None, *TRENDS) and _IMPROVEMENT.search(title):
             # "Projected with scale AA" heads rates of death.
             titled = "improvement" if kind or not re.search(r"(?i)\b(with|using|projected|mit|avec)\b", title) else None
         if not titled and _SURVIVORS.search(title) and _count_down(block):

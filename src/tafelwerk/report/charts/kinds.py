@@ -15,7 +15,7 @@ from tafelwerk.report.charts.drawing import Chart, Panel, Row, Series
 from tafelwerk.report.charts.values import figures_chart
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import has_amounts
-from tafelwerk.toolkit.classes import class_keys
+from tafelwerk.toolkit.classes import class_keys, classes_in, further_keys, is_select_generation
 from tafelwerk.toolkit.parameters import Weight
 from tafelwerk.toolkit.rates import series_rates
 from tafelwerk.toolkit.weights import equivalent
@@ -283,6 +283,41 @@ def _by_age(subject: Subject) -> Iterator[Chart]:
         yield Chart("Margin by age", "", "Age", [Row("Margin (% of q)", panels, levels=[0])])
 
 
+def _generations(subject: Subject) -> Iterator[Chart]:
+    """With select years: the ultimate rates of some cohorts, and then every policy year of the middle one."""
+    table = subject.table
+    if not is_select_generation(table):
+        yield from _several(subject)
+        return
+    years, born = (table.frame[key].unique().sort() for key in ("policy_year", "birth_year"))
+    middle = born[len(born) // 2]
+    ultimate, cohort = table.where(policy_year=years[-1]), table.where(birth_year=middle)
+    for part, title in (
+        (ultimate, "Ultimate rates by year of birth"),
+        (replace(cohort, kind="select"), f"Rates by policy year, born {middle}"),
+    ):
+        for chart in _several(replace(subject, outcome=replace(subject.outcome, table=part), inputs=())):
+            yield replace(chart, title=title)
+
+
+def _trend_by_year(subject: Subject) -> Iterator[Chart]:
+    table = subject.table
+    ages = c.spread([age for age in table.ages.tolist() if age % 20 == 5 and 40 < age < 110] or table.ages.tolist(), 4)
+    panels = {
+        title: Panel(
+            [
+                c.curve(f"age {age}", c.rows_of(part, {**group, "age": age}), "year", "F", 100)
+                for group in classes_in(part, further_keys(part))[:1]
+                for age in ages
+            ]
+        )
+        for title, part in c.by_sex(table).items()
+    }
+    label, caption = "Trend F (% a year)", "Above 0, mortality falls. The last year holds for all later ones."
+    yield Chart("Trend over time", caption, "Calendar year", [Row(label, panels, levels=[0])])
+    yield Chart("Trend by age", _some_of(table).strip(), "Age", [Row(label, _family(table, "F", 100), levels=[0])])
+
+
 def _age_shift(subject: Subject) -> Iterator[Chart]:
     shifts, errors = {}, {}
     for title, part in c.by_sex(subject.table).items():
@@ -307,10 +342,11 @@ BY_KIND: dict[str, Callable[[Subject], Iterator[Chart]]] = {
     "portfolio": _counts,
     "crude": _crude,
     "period": _period,
-    "generation": _several,
+    "generation": _generations,
     "select": _several,
     "population": _population,
     "trend": _by_age,
+    "trend_by_year": _trend_by_year,
     "margin": _by_age,
     "age_shift": _age_shift,
     "values": lambda subject: figures_chart(subject.table, subject.fact("sum_insured", "")),

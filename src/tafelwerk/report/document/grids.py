@@ -163,15 +163,15 @@ def by_age(tables: Sequence[Table]) -> list[Grid]:
 
 
 def crossed(table: Table, across: str) -> list[Grid]:
-    """Rates with a row for each age and a column for each year of birth or policy year, for each sex."""
-    grids, parts = [], by_sex(table)
+    """Rates with a row for each age and a column for each year of birth, policy year or year, for each sex."""
+    grids, parts, column = [], by_sex(table), KINDS[table.kind].values[0]
     for title, part in parts.items():
-        _, cells = _cells(table, part, [across, "age"], "q")
+        _, cells = _cells(table, part, [across, "age"], column)
         split: dict[Any, dict[Any, str]] = {}
         for (value, age), text in cells.items():
             split.setdefault(value, {})[age,] = text
         ages, last = sorted({(age,) for _, age in cells}), max(split)
-        heading = f"q by {wording.label(across).lower()}"
+        heading = f"{column} by {wording.label(across).lower()}"
 
         def grid(
             values: Sequence[Any], split: Any = split, last: Any = last, ages: Any = ages, top: str = heading

@@ -21,6 +21,8 @@ from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.classes import (
     RATE_KINDS,
     by_class,
+    is_select_generation,
+    own_keys,
 )
 
 #: A table of figures with a column that ends like one of these belongs with the premiums.
@@ -31,7 +33,7 @@ _UNLISTED = ("experience", "stocks")
 def _key_figures(study: Study, tables: Sequence[Table]) -> Grid | None:
     figures: dict[tuple[str, str], dict[str, float]] = {}
     for table in tables:
-        if table.kind in ("period", "generation", "select") and table.keys == KINDS[table.kind].keys:
+        if table.kind in ("period", "generation", "select") and {*table.keys} == {*own_keys(table)}:
             for sex in table.sexes:
                 part = table.where(sex=sex)
                 # Without a closing rate of 1 only the last figure, the term premium, means anything.
@@ -54,7 +56,15 @@ def _full_tables(tables: Sequence[Table]) -> Iterator[Grid]:
         # Cells of experience may be small enough to point at a person.
         if table in plain or table.kind in _UNLISTED:
             continue
-        if table.kind in ("generation", "select") and table.keys == KINDS[table.kind].keys:
+        if is_select_generation(table) and {*table.keys} == {*own_keys(table)}:
+            years = table.frame["policy_year"].to_numpy()
+            for year, name in {years.min(): f"policy year {years.min()}", years.max(): "ultimate"}.items():
+                part = replace(table.where(policy_year=year), name=f"{table.name}, {name}")
+                shown = [grid for grid in grids.crossed(part, "birth_year") if not grid.folded]
+                note = "Some years of birth, in the first and the last policy year. The published file holds all."
+                yield from (replace(grid, note=note) for grid in shown)
+            continue
+        if table.kind in ("generation", "select", "trend_by_year") and table.keys == KINDS[table.kind].keys:
             yield from grids.crossed(table, table.keys[1])
             continue
         if table.kind == "age_shift":

@@ -9,7 +9,7 @@ from tafelwerk.report import wording
 from tafelwerk.report.classes import parts
 from tafelwerk.report.document.grids import Grid
 from tafelwerk.report.document.sections import per_sex
-from tafelwerk.tables import SEX_NAMES
+from tafelwerk.tables import SEX_NAMES, TRENDS
 from tafelwerk.toolkit.classes import findings_by_class
 from tafelwerk.toolkit.sexes import counted_once
 
@@ -29,7 +29,7 @@ def _margin_lines(step: Step, outcome: Outcome) -> list[str]:
         if not isinstance(mean := outcome.findings.get("mean_margin"), float):
             return [extent]
         return [f"{wording.percent(mean)} of the portfolio's expected deaths", f"By age: {extent}"]
-    if table.kind == "trend" and (surcharge := step.parameters.get("surcharge")):
+    if table.kind in TRENDS and (surcharge := step.parameters.get("surcharge")):
         sizes = surcharge if isinstance(surcharge, dict) else {"": surcharge}
         return [f"Added to the yearly improvement: {_by_sex('margin', sizes)}"]
     found = {key: values for key, values in per_sex(outcome.findings).items() if key.endswith("margin")}

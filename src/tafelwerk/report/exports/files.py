@@ -10,7 +10,7 @@ from tafelwerk.report.exports.delimited import as_csv
 from tafelwerk.report.exports.workbook import as_workbook
 from tafelwerk.store import files
 from tafelwerk.store.releases import Release
-from tafelwerk.tables import Table
+from tafelwerk.tables import TRENDS, Table
 
 Log = Callable[[str], None]
 
@@ -26,14 +26,14 @@ def _chosen(release: Release, names: Sequence[str]) -> list[Table]:
 def _for_xtbml(tables: Sequence[Table], *, asked: bool, one_file: bool, log: Log) -> list[Table]:
     kinds = list(xtbml.CONTENT_TYPES)
     # A document has one content type, and a trend must not pass for rates.
-    if one_file and any(table.kind in kinds and table.kind != "trend" for table in tables):
-        kinds.remove("trend")
+    if one_file and any(table.kind in kinds and table.kind not in TRENDS for table in tables):
+        kinds = [kind for kind in kinds if kind not in TRENDS]
     held = [table for table in tables if table.kind in kinds]
     for table in tables:
         if table.kind not in kinds:
             reason = (
                 f"The trend '{table.name}' cannot share an XTbML file with rates. Give a folder as --out."
-                if table.kind == "trend"
+                if table.kind in TRENDS
                 else f"XTbML cannot hold '{table.name}', which is of kind {table.kind}. Export it as xlsx or csv."
             )
             if asked or not held:

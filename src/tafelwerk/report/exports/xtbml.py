@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, TRENDS, Table
 
 #: The kinds that XTbML can hold, with the code and name of their content type. A recipe does not say whose
 #: mortality a period table describes, so it gets the most general one.
@@ -18,11 +18,13 @@ CONTENT_TYPES = {
     "select": ("4", "Insured Lives Mortality"),
     "generation": ("3", "Generational Mortality"),
     "trend": ("22", "Projection Scale"),
+    "trend_by_year": ("22", "Projection Scale"),
 }
 _SEXES = {"m": "Male", "f": "Female", "u": "Unisex"}
 _AXES = {
     "age": ("Age", "Age", "3", "Age"),
     "policy_year": ("Duration", "Duration", "2", "Ordinal Date"),
+    "year": ("Year", "Year", "2", "Ordinal Date"),
     "birth_year": ("BirthYear", "Year of birth", "2", "Ordinal Date"),
 }
 _BASES = {
@@ -57,6 +59,9 @@ def _parts(table: Table) -> Iterator[tuple[str, pl.DataFrame]]:
             name = ", ".join([table.name, _SEXES[sex], *(f"{key} {rows[key][0]}" for key in others)])
             if table.kind == "trend":
                 yield name, rows.select("age", q=pl.Series([-math.expm1(-F) for F in rows["F"]]))
+            elif table.kind == "trend_by_year":
+                improvement = pl.Series([-math.expm1(-F) for F in rows["F"]])
+                yield name, rows.select("age", pl.col("year") + 1, q=improvement).sort("age", "year")
             elif table.kind == "generation":
                 yield name, rows.select("age", "birth_year", "q").sort("age", "birth_year")
             elif table.kind == "select":
@@ -106,15 +111,17 @@ def _comments(tables: Sequence[Table], manifest: Mapping[str, Any]) -> Iterator[
             yield f"Year of birth of {table.name}: {table.meta['birth_year']}."
         if table.kind == "select":
             yield "Ultimate rates are by attained age."
-        if table.kind == "trend":
+        if table.kind in TRENDS:
             yield f"The values of {table.name} are yearly improvements, 1 - exp(-F)."
+        if table.kind == "trend_by_year":
+            yield "The value under a year leads to that year from the one before."
 
 
 def as_xtbml(tables: Sequence[Table], manifest: Mapping[str, Any]) -> bytes:
     """A document with these tables, which are all trends or all rates."""
     root = ET.Element("XTbML")
     head = _add(root, "ContentClassification")
-    kinds = {table.kind for table in tables}
+    kinds = {"trend" if table.kind in TRENDS else table.kind for table in tables}
     code, content = CONTENT_TYPES[kinds.pop() if len(kinds) == 1 else "period"]
     sexes = {sex for table in tables for sex in table.sexes}
     names = ", ".join([*(table.name for table in tables), *([_SEXES[sexes.pop()]] if len(sexes) == 1 else [])])

@@ -11,12 +11,12 @@ from tafelwerk.methods import adjustments
 from tafelwerk.methods.adjustments import Direction, Side
 from tafelwerk.methods.arrays import scaled
 from tafelwerk.results import Result
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, TRENDS, Table
 from tafelwerk.toolkit.declarations import SAME, Input, method, refuse_if
 from tafelwerk.toolkit.parameters import Age, Ages, Factor, Rates, RatesOrTrend, Years, span
 from tafelwerk.toolkit.rows import open_ages
 
-Curve = Annotated[Table, Input("period", "generation", "select", "trend", "margin")]
+Curve = Annotated[Table, Input("period", "generation", "select", *TRENDS, "margin")]
 
 
 def _value(table: Table) -> str:
@@ -116,7 +116,7 @@ def regression_line(input: Rates, fit_ages: Ages, ages: Ages) -> Result:
 )
 @method(SAME, along_age=True, formula="the value at the nearest age, or year of birth, that the table has")
 def extend(
-    input: Annotated[Table, Input("period", "generation", "select", "trend", "margin", "age_shift")],
+    input: Annotated[Table, Input("period", "generation", "select", *TRENDS, "margin", "age_shift")],
     ages: Ages | None = None,
     birth_years: Years | None = None,
 ) -> Result:

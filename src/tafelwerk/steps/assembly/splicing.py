@@ -17,6 +17,7 @@ from tafelwerk.methods.ungrouping import open_group_rates
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import KINDS, OLDEST_AGE, Table
 from tafelwerk.toolkit.cells import as_experience
+from tafelwerk.toolkit.classes import is_select_generation, own_keys
 from tafelwerk.toolkit.declarations import SAME, Input, method
 from tafelwerk.toolkit.experience import totals
 from tafelwerk.toolkit.groups import OPEN_GROUP, open_rows, takes_groups
@@ -176,11 +177,12 @@ def close(
     closing = int(input.frame.filter(pl.col("q") < 1)["age"].to_numpy().max(initial=-1)) + 1 if age is None else age
     if closing <= input.ages[0]:
         raise TafelwerkError(f"'{input.name}' starts at age {input.ages[0]}. Choose a closing age above that.")
-    kept = input.frame.filter(pl.col("age") < closing)[:, [*KINDS[input.kind].keys, "q"]]
+    kept = input.frame.filter(pl.col("age") < closing)[:, [*own_keys(input), "q"]]
     last, axis = kept.filter(pl.col("age") == closing - 1), AXES.get(input.kind, "sex")
     # Nobody enters at the oldest ages, so of a select table only the ultimate rates must reach them.
     needed = {max(input.frame[axis])} if input.kind == "select" else set(kept[axis])
-    if short := needed - set(last[axis]):
+    ultimate = last.filter(policy_year=input.frame["policy_year"].max()) if is_select_generation(input) else last
+    if short := needed - set(ultimate[axis]):
         which = f" for the {_AXIS_NAMES[axis]} {spans(short)}" if axis != "sex" else ""
         raise TafelwerkError(f"'{input.name}' ends before age {closing - 1}{which}. Extend it, or close it earlier.")
     ends = last.with_columns(age=pl.col("age") + 1, q=pl.lit(1.0))

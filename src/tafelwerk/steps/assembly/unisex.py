@@ -9,7 +9,7 @@ from pydantic import Field
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.unisex import unisex_rates
 from tafelwerk.results import Result
-from tafelwerk.tables import Table
+from tafelwerk.tables import TRENDS, Table
 from tafelwerk.toolkit.declarations import SAME, Input, method
 from tafelwerk.toolkit.parameters import Age, Rates, span
 
@@ -59,7 +59,7 @@ def unisex(input: Rates, male_share: Annotated[float, Field(gt=0, lt=1)], age: A
 
 @method(SAME, per_sex=False)
 def one_sex_for_all(
-    input: Annotated[Table, Input("period", "generation", "select", "trend", "margin")], sex: Literal["m", "f"]
+    input: Annotated[Table, Input("period", "generation", "select", *TRENDS, "margin")], sex: Literal["m", "f"]
 ) -> Result:
     """One sex's table as a unisex table, which later steps then use for every sex.
 

@@ -15,7 +15,7 @@ from tafelwerk.tables import Table
 from tafelwerk.toolkit.classes import BLANK, texts
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, Input, method, refuse_if
 from tafelwerk.toolkit.parameters import AgeShift, Rates
-from tafelwerk.toolkit.rates import AXES, shifted
+from tafelwerk.toolkit.rates import axes, shifted
 from tafelwerk.toolkit.references import shifts_a_base_table
 from tafelwerk.toolkit.rows import each_series
 from tafelwerk.toolkit.sexes import of_sex
@@ -155,7 +155,8 @@ def class_tables(
             )
         frames.append(frame.with_columns(q=-np.expm1(-frame["q"].to_numpy())))
 
-    keys = [name for name in frames[0].columns if name not in ("sex", "age", "q", AXES.get(kind))]
+    along = axes(reference) if reference else ()
+    keys = [name for name in frames[0].columns if name not in ("sex", "age", "q", *along)]
     meta: dict[str, Any] = {"per": [name for name in risks if name in keys]}
     if kind == "generation" or "year" in classes:
         meta["year"] = None
@@ -163,5 +164,5 @@ def class_tables(
         meta |= {"year": year, MIDDLE: None}
     if kind == "select":
         meta["select"] = frames[0]["policy_year"].to_numpy().max() - 1
-    order = ["sex", *keys, *filter(None, [AXES.get(kind)]), "age", "q"]
+    order = ["sex", *keys, *along, "age", "q"]
     return Result(pl.concat(frame[:, order] for frame in frames), meta=meta, keys=tuple(keys), notes=notes)

@@ -15,6 +15,7 @@ from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import SOUND_CLAIMS, has_amounts, need_amounts, sound_claims
 from tafelwerk.toolkit.cells import Cells, against, cells, rates
+from tafelwerk.toolkit.classes import is_select
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method
 from tafelwerk.toolkit.dispersion import Dispersion, of_policies
 from tafelwerk.toolkit.experience import with_amounts
@@ -62,7 +63,7 @@ class _Part:
     def shape(self) -> Floats:
         """The reference's hazard by age: that of the ultimate years, or the mean of all years of birth."""
         rows = self.reference.frame.filter(pl.col("q") < 1)
-        if self.reference.kind == "select":
+        if is_select(self.reference):
             rows = rows.filter(pl.col("policy_year") == pl.col("policy_year").max().over("age"))
         age = rows["age"].to_numpy()
         return np.asarray(

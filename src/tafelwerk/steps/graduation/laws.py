@@ -17,7 +17,7 @@ from tafelwerk.toolkit.cells import Cells, against, cells, central, period_resul
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, method
 from tafelwerk.toolkit.fit import FIT_CHECKS, fit_verdicts
 from tafelwerk.toolkit.parameters import Ages, AgeShift, Level, Observed, Positive, Rates, span
-from tafelwerk.toolkit.rates import AXES, dimensions, look_up, shifted
+from tafelwerk.toolkit.rates import axes, dimensions, look_up, shifted
 from tafelwerk.toolkit.references import (
     like,
     refuse_classes,
@@ -81,8 +81,8 @@ def _brass_by_cell(
     level: float,
 ) -> Result:
     """Each cell meets its own rate, and the survivors of its own policy year or year of birth."""
-    by_age, axis, year = cells(experience, ages, fit_ages), AXES[reference.kind], experience.meta.get("year")
-    alive = (1 - pl.col("q")).cum_prod().shift(fill_value=1).over(axis)
+    by_age, year = cells(experience, ages, fit_ages), experience.meta.get("year")
+    alive = (1 - pl.col("q")).cum_prod().shift(fill_value=1).over(axes(reference))
     standard = replace(reference, frame=reference.frame.with_columns(alive=alive))
     seen = within(central(experience, dimensions(reference, experience)), fit_ages or ages)
     rows = within(rows_of(standard).with_columns(standard.frame["alive"]), ages or by_age.exposed_ages())

@@ -11,7 +11,7 @@ from tafelwerk.methods import whittaker
 from tafelwerk.methods.arrays import hazard_of
 from tafelwerk.methods.credibility import credible_level
 from tafelwerk.results import CheckSpec, Result, Verdict
-from tafelwerk.tables import KINDS, Table
+from tafelwerk.tables import KINDS, TRENDS, Table
 from tafelwerk.toolkit.cells import against, cells
 from tafelwerk.toolkit.declarations import LIKE_REFERENCE, SAME, Input, method
 from tafelwerk.toolkit.experience import crude, totals, usable_ages
@@ -43,7 +43,7 @@ OWN_SHAPE = CheckSpec("own_shape", "Enough ages have enough deaths for the table
     formula="minimise sum w (q - raw)^2 + smoothing * sum (Δ^order q)^2, with sum w = 1",
 )
 def whittaker_henderson(
-    input: Annotated[Table, Input("crude", "period", "generation", "select", "trend")],
+    input: Annotated[Table, Input("crude", "period", "generation", "select", *TRENDS)],
     smoothing: Positive,
     order: Annotated[int, Field(ge=1)] = 2,
     ages: Ages | None = None,

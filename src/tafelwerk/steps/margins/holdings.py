@@ -18,7 +18,7 @@ from tafelwerk.toolkit.cohorts import Basis
 from tafelwerk.toolkit.declarations import Input
 from tafelwerk.toolkit.experience import summed, totals
 from tafelwerk.toolkit.parameters import Ages, Weight
-from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, position, series
+from tafelwerk.toolkit.rates import assumptions, dimensions, look_up, policy_years_of, position, series
 from tafelwerk.toolkit.rows import within
 from tafelwerk.toolkit.sexes import counted_once
 from tafelwerk.toolkit.years import year_of
@@ -48,8 +48,11 @@ class Holding:
             if part.frame["q"].max() != 1:
                 raise TafelwerkError(f"annuity values need '{table.name}' to end with q = 1. Use `close`.")
             # A list of single policies has few distinct ages.
-            lives, each = np.unique([along[rows], self.frame["age"].filter(rows)], axis=1, return_inverse=True)
-            q = Basis(part).rates(lives[0], lives[1].astype(int))
+            cells = self.frame.filter(rows)
+            years = policy_years_of(table, cells)
+            keys = np.array([along[rows], cells["age"], np.ones(cells.height) if years is None else years])
+            lives, each = np.unique(keys, axis=1, return_inverse=True)
+            q = Basis(part).rates(lives[0], lives[1].astype(int), policy_years=lives[2].astype(int))
             values[rows] = (life_annuity(q[:, 1:], interest) * (q[:, 0] < 1))[each]
         return values
 

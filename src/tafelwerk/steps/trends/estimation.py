@@ -15,11 +15,12 @@ from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import (
     Ages,
+    AnyTrend,
+    Improvement,
     NonNegative,
     Period,
     Population,
     TableYear,
-    Trend,
     Year,
     YearWeights,
     span,
@@ -27,8 +28,6 @@ from tafelwerk.toolkit.parameters import (
 from tafelwerk.toolkit.rates import series_rates
 from tafelwerk.toolkit.years import listed_years, weights_of, year_of
 
-#: A yearly improvement, such as 0.0025. The bound catches 0.25 meant as per cent.
-Improvement = Annotated[float, Field(gt=-0.2, lt=0.2)]
 Window = tuple[TableYear, TableYear]
 _UNDATED = "'{table.name}' does not say which year its rates belong to. Set `year` on its source."
 
@@ -201,9 +200,13 @@ def implied_trend(input: Period, other: Period, ages: Ages | None = None, birth_
 
 
 @refuse_if(lambda least, most: None not in (least, most) and least > most, "`least` lies above `most`. Swap them.")
-@method("trend", formula="1 - exp(-new F) = share * (1 - exp(-F)) + surcharge, kept between least and most")
+@method(
+    "trend",
+    keeps=["trend_by_year"],
+    formula="1 - exp(-new F) = share * (1 - exp(-F)) + surcharge, kept between least and most",
+)
 def adjust_trend(
-    input: Trend,
+    input: AnyTrend,
     surcharge: Improvement = 0.0,
     share: NonNegative = 1.0,
     least: Improvement | None = None,
@@ -214,14 +217,16 @@ def adjust_trend(
     All figures refer to the improvement 1 - exp(-F). To multiply F itself, use `apply_factors`.
 
     Args:
-        input: The trend.
+        input: The trend, by age or by age and year.
         surcharge: Added to the improvement, such as 0.0025 for a quarter of a percentage point.
         share: Multiplies the improvement, such as 0.75 for a target trend.
         least: The lowest improvement.
         most: The highest improvement.
     """
     low, high = (-np.log1p(-bound) if bound is not None else side for bound, side in ((least, -np.inf), (most, np.inf)))
-    x = input.ages
-    F = trend.add_improvement(input.at(x, "F"), surcharge, share)
+    by_year = input.kind == "trend_by_year"
+    x = input.frame["age"].to_numpy() if by_year else input.ages
+    F = trend.add_improvement(input.frame["F"] if by_year else input.at(x, "F"), surcharge, share)
     bounded = {"raised_ages": spans(x[low > F]), "capped_ages": spans(x[high < F])}
-    return Result({"age": x, "F": np.clip(F, low, high)}, {key: ages for key, ages in bounded.items() if ages})
+    columns = {**({"year": input.frame["year"]} if by_year else {}), "age": x, "F": np.clip(F, low, high)}
+    return Result(columns, {key: ages for key, ages in bounded.items() if ages})

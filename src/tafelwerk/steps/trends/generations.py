@@ -8,26 +8,46 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods import trend as trends
-from tafelwerk.methods.arrays import Floats
+from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.steps.trends.estimation import calendar_years
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import SAME, Input, method, refuse_if
 from tafelwerk.toolkit.groups import OPEN_GROUP, open_rows, single_ages, takes_groups
-from tafelwerk.toolkit.parameters import Ages, AgeShift, Generation, Period, TableYear, Trend, Year, Years, span
+from tafelwerk.toolkit.parameters import (
+    Ages,
+    AgeShift,
+    AnyTrend,
+    Generation,
+    Period,
+    TableYear,
+    Trend,
+    Year,
+    Years,
+    span,
+)
 from tafelwerk.toolkit.rates import series_rates, shifted
-from tafelwerk.toolkit.references import rows_of
+from tafelwerk.toolkit.references import refuse_classes, rows_of
+from tafelwerk.toolkit.trends import summed_improvement
 from tafelwerk.toolkit.years import MIDDLE, year_of
 
 BELOW_ONE = CheckSpec("below_one", "The trend takes no rate to 1, where it would be capped.")
 _UNDATED = "'{input.name}' does not say which year its rates belong to. Give `base_year`."
 
 
-def _trend_at(trend: Table, table: Table) -> Floats:
+def _trend_at(trend: Table, x: Integers, q: Floats) -> Floats:
     """The trend at a table's ages. A closing rate of 1 needs none."""
-    F, moving = np.zeros(table.ages.size), table.at(table.ages) < 1
-    F[moving] = trend.at(table.ages[moving], "F")
+    F = np.zeros(x.size)
+    F[q < 1] = trend.at(x[q < 1], "F")
     return F
+
+
+def _moved(trend: Table, x: Integers, q: Floats, start: Floats | float, end: Floats | float) -> Floats:
+    """The rates in other years, which may have a row for each cohort. A closing rate of 1 needs no trend."""
+    since, until, _ = np.broadcast_arrays(start, end, x)
+    improvement, moving = np.zeros(until.shape), q < 1
+    improvement[..., moving] = summed_improvement(trend, x[moving], since[..., moving], until[..., moving])
+    return trends.project(q, improvement, 1)
 
 
 def _base_year(table: Table, given: float | None) -> float:
@@ -77,7 +97,7 @@ def period_table(
 @method(SAME, along_age=True, checks=[BELOW_ONE], formula="q(x, year) = q(x, base year) exp(-F(x) (year - base year))")
 def apply_trend(
     input: Annotated[Table, Input("period", "select")],
-    trend: Trend,
+    trend: AnyTrend,
     year: TableYear,
     base_year: TableYear | None = None,
 ) -> Result:
@@ -85,14 +105,14 @@ def apply_trend(
 
     Args:
         input: A period or select table, or the table of one cohort.
-        trend: The trend, at every age of the table.
+        trend: The trend by age, or by age and year, at every age of the table.
         year: The year to move to.
         base_year: The year of the input. By default the one it states, or the middle year of its experience.
     """
     x, q = input.ages, input.at(input.ages)
     of_cohort = "birth_year" in input.meta and base_year is None
     start = calendar_years(input, x) if of_cohort else _base_year(input, base_year)
-    moved = trends.project(q, _trend_at(trend, input), year - start)
+    moved = _moved(trend, x, q, start, year)
     frame = pl.DataFrame({"age": x, "q": moved})
     findings = {} if of_cohort else {"base_year": start}
     return Result(frame, findings, _below_one(frame.filter((moved == 1) & (q < 1))), {"year": year, "birth_year": None})
@@ -103,10 +123,14 @@ def apply_trend(
     lambda target_trend, damping_years: (target_trend is None) != (damping_years is None),
     "give both `target_trend` and `damping_years`, or neither.",
 )
+@refuse_if(
+    lambda trend, target_trend: target_trend and trend.kind == "trend_by_year",
+    "`target_trend` damps a trend by age. Let '{trend.name}' converge with `damp_trend`.",
+)
 @method("generation", checks=[BELOW_ONE], formula="q(x, birth year) = q(x) exp(-F(x) (birth year + x - base year))")
 def generation_table(
-    input: Period,
-    trend: Trend,
+    input: Annotated[Table, Input("period", "select")],
+    trend: AnyTrend,
     birth_years: Years,
     base_year: TableYear | None = None,
     target_trend: Trend | None = None,
@@ -114,21 +138,29 @@ def generation_table(
 ) -> Result:
     """A table for each year of birth, from a base table and a trend that may be damped.
 
-    The trend also leads back to the years before the base year. A closing rate of 1 stays 1.
+    The trend also leads back to the years before the base year. A closing rate of 1 stays 1. A select base table gives
+    a generation table that is also by policy year.
 
     Args:
-        input: The base table.
-        trend: The trend, at every age of the base table.
+        input: The base table: a period or select table.
+        trend: The trend by age, or by age and year, at every age of the base table. By year, it must reach back to
+            the first year of birth plus the first age.
         birth_years: The first and last year of birth.
         base_year: The year of the base table. By default the one it states, or the middle year of its experience.
         target_trend: The trend that `trend` runs into.
         damping_years: The step from year t to t + 1 follows `trend` up to the first of these years, and
             `target_trend` from the second on. Between them it is linear in t.
     """
-    x, q, born, year = input.ages, input.at(input.ages), span(birth_years), _base_year(input, base_year)
-    target = _trend_at(target_trend, input) if target_trend else None
-    rates = trends.generation_rates(x, q, _trend_at(trend, input), year, born, target=target, damping=damping_years)
-    frame = pl.DataFrame({"birth_year": born.repeat(x.size), "age": np.tile(x, born.size), "q": rates.ravel()})
+    refuse_classes(input)
+    rows, born, year = rows_of(input), span(birth_years), _base_year(input, base_year)
+    x, q = rows["age"].to_numpy().astype(np.int64), rows["q"].to_numpy().astype(np.float64)
+    if target_trend:
+        F, target = (_trend_at(each, x, q) for each in (trend, target_trend))
+        rates = trends.generation_rates(x, q, F, year, born, target=target, damping=damping_years)
+    else:
+        rates = _moved(trend, x, q, year, np.add.outer(born, x).astype(np.float64))
+    keys = {key: np.tile(rows[key].to_numpy().astype(np.int64), born.size) for key in rows.columns[:-1]}
+    frame = pl.DataFrame({"birth_year": born.repeat(x.size), **keys, "q": rates.ravel()})
     capped = frame.filter(((rates == 1) & (q < 1)).ravel())
     return Result(frame, {"base_year": year}, _below_one(capped), {"year": None})
 
