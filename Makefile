@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install
 
-.PHONY: run ui lint quick test
+.PHONY: run ui lint quick test pytest
 
 run: .venv/installed data/policies
 	$(BIN)/tafelwerk run
@@ -18,18 +19,20 @@ lint: .venv/installed-dev
 quick: lint
 	$(BIN)/pytest -n 2 -q -m "not slow and not public_data"
 
-test: lint
+test: lint pytest
+
+pytest: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --quiet --editable .
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(INSTALL) --quiet --editable ".[dev]"
 	touch $@ .venv/installed
 
 # The company example's records are simulated, so they are not tracked.

@@ -1,13 +1,17 @@
+import contextlib
 import gc
 import os
+import sys
+
+# As the command does, and before numpy reads it.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import polars as pl
 import pytest
+import warm
 from support import PUBLIC, derive
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# As the command does.
 gc.set_threshold(50_000)
 # Runs must keep their history in their own project.
 os.environ.pop("DAGSTER_HOME", None)
@@ -31,6 +35,19 @@ SLOW = {
     *("policies/test_cases.py", "policies/test_hints.py", "policies/test_meaning.py", "classes/test_factors.py"),
     *("test_approval.py", "test_what_if.py"),
 }
+
+
+def pytest_configure(config):
+    # The workers of xdist use their controller's server.
+    if sys.platform == "linux" and not hasattr(config, "workerinput"):
+        stack = contextlib.ExitStack()
+        config.add_cleanup(stack.close)
+        stack.enter_context(warm.serving())
+
+
+def pytest_collection_finish():
+    # The libraries and the tests live to the end, so the collector need not look through them again and again.
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

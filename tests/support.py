@@ -2,9 +2,10 @@
 
 import os
 import subprocess
-import sys
 import textwrap
 from pathlib import Path
+
+from warm import PYTHON
 
 from tafelwerk.engine.derivation import Derivation
 from tafelwerk.engine.project import Project
@@ -17,7 +18,7 @@ PUBLIC = Path(os.environ.get("TAFELWERK_PUBLIC_DATA", ROOT.parent / "shared" / "
 def tafelwerk(*arguments, cwd=None, env=None, timeout=600):
     """Run the command line as a user does."""
     return subprocess.run(
-        [sys.executable, "-m", "tafelwerk", *map(str, arguments)],
+        [*PYTHON, "-m", "tafelwerk", *map(str, arguments)],
         cwd=cwd,
         env={**os.environ, **(env or {})},
         capture_output=True,

@@ -11,12 +11,15 @@ import dagster as dg
 import pytest
 from small_project import assert_whole, cells, current, deliver, refresh, snapshot, start
 from support import tafelwerk
+from warm import PYTHON
 
 from tafelwerk import read_table
 from tafelwerk.store.warehouse import locked
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL and resource limits")
 THOROUGH = bool(os.environ.get("TAFELWERK_THOROUGH"))
+#: For runs that are timed, limited or killed from outside. Bytecode written under a limit might be cut short.
+FRESH = [sys.executable, "-B"]
 
 #: `tafelwerk run`, killed just before its Nth change to the warehouse's files; with 0, it lists those changes.
 KILLED_AT = """
@@ -35,9 +38,9 @@ main()
 """
 
 
-def launch(root, *, point=None, **options):
+def launch(root, *, point=None, python=PYTHON, **options):
     start = ["-m", "tafelwerk", "run"] if point is None else ["-c", KILLED_AT, "run", str(point)]
-    return subprocess.Popen([sys.executable, *start], cwd=root, stdout=-1, stderr=-1, text=True, **options)
+    return subprocess.Popen([*python, *start], cwd=root, stdout=-1, stderr=-1, text=True, **options)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +51,8 @@ def template(tmp_path_factory):
     deliver(root, "two.csv", cells(2))
     clean = shutil.copytree(root, tmp_path_factory.mktemp("clean") / "project")
     began = time.monotonic()
-    changes = [line for line in launch(clean, point=0).communicate()[0].splitlines() if line.startswith("change")]
+    printed, _ = launch(clean, point=0, python=FRESH).communicate()
+    changes = [line for line in printed.splitlines() if line.startswith("change")]
     return root, read_table(current(clean) / "first_order.parquet").frame, changes, time.monotonic() - began
 
 
@@ -83,7 +87,7 @@ def test_a_run_killed_at_any_time(template, tmp_path):
     original, expected, _, seconds = template
     for share in [0.2 + 0.8 * n / 50 for n in range(50)] if THOROUGH else [0.75]:
         root = shutil.copytree(original, tmp_path / str(share))
-        run = launch(root)
+        run = launch(root, python=FRESH)
         time.sleep(share * seconds)
         run.kill()
         run.communicate()
@@ -96,7 +100,7 @@ def test_a_write_that_finds_no_room(template, tmp_path, room):
 
     original, expected, _, _ = template
     root = shutil.copytree(original, tmp_path / "project")
-    run = launch(root, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    run = launch(root, python=FRESH, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
     _, errors = run.communicate()
     assert (run.returncode, "Traceback" in errors) == (1, False), errors
     assert "free space" in errors

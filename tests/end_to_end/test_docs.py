@@ -7,12 +7,14 @@ blocks run in order. A block that cannot run here is marked `text`.
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from support import ROOT
+from warm import PYTHON
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+) ?([^\n]*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
@@ -29,7 +31,7 @@ RUNNABLE = [page for page in PAGES if any(language in ("sh", "python") for langu
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path):
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    script = ["set -e"]
+    script = ["set -e", f'python() {{ {shlex.join(PYTHON)} "$@"; }}', 'tafelwerk() { python -m tafelwerk "$@"; }']
     for language, path, text in blocks(page):
         if path:
             script.append(f"mkdir -p \"$(dirname '{path}')\"\ncat > '{path}' <<'BLOCK'\n{text}BLOCK")
