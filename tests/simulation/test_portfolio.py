@@ -27,6 +27,20 @@ def test_a_seed_fixes_the_policies_whatever_their_count_and_files():
     assert not policies.head(100).equals(draw(flat(0.01), policies=100, seed=2))
 
 
+def test_under_a_generation_table_each_life_has_the_rates_of_its_year_of_birth():
+    cells = pl.DataFrame({"birth_year": range(1940, 2000)}).join(pl.DataFrame({"age": range(100)}), how="cross")
+    table = Table("generation", cells.with_columns(sex=pl.lit("u"), q=0.1 * (pl.col("birth_year") % 2)), name="odd")
+    settings = {"policies": 20_000, "entry_ages": (50, 60), "level": 1, "selection": (), "lapse": 0}
+    policies = draw(table, history=0, **settings)
+    dead = policies.filter(status="death")
+    assert set(dead["birth_date"].dt.year() % 2) == {1}
+    odd = policies.filter(pl.col("birth_date").dt.year() % 2 == 1)
+    days = (odd["exit_date"].fill_null(datetime.date(2024, 12, 31)) - odd["entry_date"]).dt.total_days().sum()
+    assert dead.height == pytest.approx(-np.log(0.9) * days / 365.25, abs=3 * dead.height**0.5)
+    with pytest.raises(TafelwerkError, match="lacks the year of birth 1928"):
+        draw(table, history=25, **settings)
+
+
 def test_every_record_keeps_to_the_settings():
     policies = draw(flat(0.05), policies=100_000, entry_ages=(40, 42), expiry_age=50, history=8, men=0)
 

@@ -33,6 +33,7 @@ def _range(text: str | None, flag: str) -> tuple[int, int] | None:
 
 def _load(name: str, keys: dict[str, Any], exposure: str | None = None) -> tuple[Table, list[str]]:
     """A table that has passed the validation of a recipe's source, and the notes on it."""
+    from tafelwerk.recipe.loading import load_source
     from tafelwerk.recipe.outcome import BlockedError
     from tafelwerk.recipe.sources import parse_source
     from tafelwerk.recipe.table_files import load_tables
@@ -41,7 +42,8 @@ def _load(name: str, keys: dict[str, Any], exposure: str | None = None) -> tuple
     source = parse_source(name, keys, Path())
     if missing := [part.name for part in source.parts if not part.path.is_file()]:
         raise TafelwerkError(f"{missing[0]} does not exist, or is no file; check the path.")
-    outcome = load_tables(source, [in_place(part.name, part.path) for part in source.parts], exposure)
+    files = [in_place(part.name, part.path) for part in source.parts]
+    outcome = load_source(source, files, log=say) if source.example else load_tables(source, files, exposure)
     if blocking := [check for check in outcome.checks if check.blocks]:
         raise BlockedError(name, blocking)
     notes = outcome.findings.get("notes", [])
@@ -137,7 +139,10 @@ def graduate(
     ] = None,
     reference: Annotated[
         str | None,
-        typer.Option(metavar="TABLE", help="Smooth the ratio to this table: a file, printed:NAME or soa:IDENTITY."),
+        typer.Option(
+            metavar="TABLE",
+            help="Smooth the ratio to this table: a file, printed:NAME or soa:IDENTITY.",
+        ),
     ] = None,
     order: Annotated[
         int | None, typer.Option(min=1, max=3, help="The order of the differences. Default: 2; with --reference, 1.")
@@ -187,6 +192,7 @@ def graduate(
     import polars as pl
 
     from tafelwerk.errors import located
+    from tafelwerk.recipe.sources import catalogue
     from tafelwerk.steps.graduation.automatic import automatic_graduation
     from tafelwerk.tables import SEX_NAMES, Table
     from tafelwerk.toolkit.plausibility import plausible
@@ -201,7 +207,13 @@ def graduate(
     standard = None
     if reference:
         location = "reference" if reference.startswith(("printed:", "soa:")) else "file"
-        standard = _load(reference, {"kind": "period", location: reference})[0]
+        kind = "generation" if catalogue().get(reference, {}).get("kind") == "generation" else "period"
+        standard = _load(reference, {"kind": kind, location: reference})[0]
+        if kind == "generation" and not {"year", "birth_year"} & {*experience.keys, *experience.meta}:
+            raise TafelwerkError(
+                f"{reference} is a generation table, but {file} does not say which years it covers. Give it a column "
+                "year, or choose a period table."
+            )
         bases = {table.meta["age_basis"] for table in (experience, standard) if "age_basis" in table.meta}
         if len(bases) > 1:
             raise TafelwerkError(
@@ -218,7 +230,7 @@ def graduate(
             result = automatic_graduation(own, *bounds, reference=shape, order=order, level=level)
         _report(SEX_NAMES[each], own, result)
         frames.append(pl.DataFrame(result.columns).select(pl.lit(each).alias("sex"), pl.all()))
-    rates = Table("period", pl.concat(frames))
+    rates = Table(standard.kind if standard else "period", pl.concat(frames))
     if not (verdict := plausible(rates)).passed:
         say(f"Warning: check plausible failed: {verdict.message}")
     rates.frame.write_csv(sys.stdout.buffer, float_scientific=False)

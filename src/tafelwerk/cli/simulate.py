@@ -97,8 +97,8 @@ def _truth(name: str, folder: Path) -> Table:
     source = parse_source(name, location, folder)
     if not source.parts[0].path.is_file():
         raise TafelwerkError(f"There is no table {name}. Name a file, soa:<identity> or printed:<name>.")
-    if source.kind != "period":
-        raise TafelwerkError(f"{name} is of kind {source.kind}. Name a period table.")
+    if source.kind not in ("period", "generation"):
+        raise TafelwerkError(f"{name} is of kind {source.kind}. Name a period or generation table.")
     outcome = load_source(source, [in_place(part.name, part.path) for part in source.parts], log=lambda line: None)
     if blocking := [check for check in outcome.checks if check.blocks]:
         raise BlockedError(name, blocking)

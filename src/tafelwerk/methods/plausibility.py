@@ -133,7 +133,8 @@ def doubt(
     x, q = ages[:end], rates[:end]
     if found := _level(x, q, is_q) or (_course(x, q) if whole else None) or (_break(x, q) if graduated else None):
         return found
-    if end < ages.size and whole and (alive := ends_early(x, q)):
+    # Under a prudent trend, a tenth of a late cohort may reach the age at which all tables end.
+    if end < ages.size and ages[end] < 120 and whole and (alive := ends_early(x, q)):
         text = f"q = 1 ends the table while {alive:.0%} of those aged {max(min(60, x[-1]), x[0])} still live"
         return Doubt(int(ages[end]), f"{text}. Extend it with a tail first, or give `close` an `open_group`")
     return None

@@ -27,6 +27,10 @@ def load_source(
     portfolio: bool = False,
 ) -> Outcome:
     """Read, validate and combine a source's files. `cache`, `rejects` and `portfolio` serve policy records."""
+    if source.example:
+        from tafelwerk.recipe.examples import load_example
+
+        return load_example(source, deliveries)
     if not isinstance(source.spec, PolicySource):
         return load_tables(source, deliveries)
     from tafelwerk.policies.experience import derive_experience

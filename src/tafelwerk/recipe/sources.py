@@ -110,6 +110,8 @@ class Source:
     inputs: tuple[str, ...] = ()
     #: Whether it is a select table without the recipe saying so.
     by_reference: bool = False
+    #: The example's recipe and its step that make the table of the parts.
+    example: tuple[Path, str] | None = None
 
     @property
     def kind(self) -> str:
@@ -176,7 +178,38 @@ def _reference(name: str, values: Mapping[str, Any]) -> tuple[Path, dict[str, An
     if name not in catalogue():
         raise TafelwerkError(f"there is no reference table '{name}'. {nearest(name, [*catalogue(), 'soa:<identity>'])}")
     keys = dict(catalogue()[name])
+    if "example" in keys:
+        raise TafelwerkError(f"'{name}' holds both sexes. Name it alone, and choose one with `sex`.")
     return _examples() / keys.pop("file"), keys
+
+
+def _reference_parts(name: str, values: Mapping[str, Any]) -> list[Part]:
+    """The file of a reference table, or its file for each sex that is wanted."""
+    keys = dict(catalogue().get(name, {}))
+    if not (by_sex := keys.pop("reference", None)):
+        path, keys = _reference(name, values)
+        return [Part(name, path, validate(TableSource, {**keys, **values}))]
+    wanted = values.get("sex") or values.get("where", {}).get("sex") or list(by_sex)
+    if not (sexes := [sex for sex in by_sex if sex in wanted]):
+        raise TafelwerkError(f"'{name}' is for the sexes {' and '.join(by_sex)}. `one_sex_for_all` makes it unisex.")
+    return [part for sex in sexes for part in _reference_parts(by_sex[sex], {**keys, **values, "sex": sex})]
+
+
+def _from_example(name: str, values: Mapping[str, Any]) -> Source:
+    """Its parts are the files that the example reads, so that a release archives them."""
+    keys = dict(catalogue()[values["reference"]])
+    example, step = keys.pop("example")
+    if values.get("kind", keys["kind"]) != keys["kind"]:
+        raise TafelwerkError(
+            f"'{values['reference']}' is of kind {keys['kind']}. Leave `kind` out; `cohort_table` gives the rates of "
+            "one year of birth, and `period_table` those of one year."
+        )
+    if idle := values.keys() - {"reference", "kind", "where", "sex", "age_basis", "publish", *keys}:
+        raise TafelwerkError(f"'{values['reference']}' is worked out, not read, so `{min(idle)}` is idle. Remove it.")
+    recipe = _examples() / example / "study.toml"
+    sources = tomllib.loads(recipe.read_text(encoding="utf-8"))["sources"]
+    parts = [part for each, its in sources.items() for part in parse_source(each, its, recipe.parent).parts]
+    return Source(name, validate(TableSource, {**keys, **values}), tuple(parts), example=(recipe, step))
 
 
 def parse_source(name: str, values: Mapping[str, Any], folder: Path) -> Source:
@@ -198,6 +231,8 @@ def parse_source(name: str, values: Mapping[str, Any], folder: Path) -> Source:
         return Source(name, spec, ())
 
     location = values[given[0]]
+    if isinstance(location, str) and given == ["reference"] and "example" in catalogue().get(location, ()):
+        return _from_example(name, values)
     if isinstance(location, dict):
         if model is PolicySource:
             raise TafelwerkError("policy records take a file or a list of files, and a column for the sex.")
@@ -206,8 +241,10 @@ def parse_source(name: str, values: Mapping[str, Any], folder: Path) -> Source:
         named = [(label, {}) for label in ([location] if isinstance(location, str) else location)]
     parts = []
     for label, sex in named:
-        path, defaults = _reference(label, values) if given == ["reference"] else (folder / label, {})
-        parts.append(Part(label, path, validate(model, {**defaults, **values, **sex})))
+        if given == ["reference"]:
+            parts += _reference_parts(label, {**values, **sex})
+        else:
+            parts.append(Part(label, folder / label, validate(model, {**values, **sex})))
     if len({part.spec.kind for part in parts}) > 1:
         parts = [replace(part, spec=part.spec.model_copy(update={"kind": "period"})) for part in parts]
     shared = {key: getattr(parts[0].spec, key) for key in ("kind", "description")}

@@ -80,8 +80,22 @@ class Simulation(BaseModel):
         return [sex for sex, share in (("m", self.men), ("f", 1 - self.men)) if share]
 
 
+def _rates(table: Table, ages: Integers, born: int) -> Floats:
+    if table.kind != "generation":
+        return table.at(ages)
+    if (cohort := table.where(birth_year=born)).frame.is_empty():
+        raise TafelwerkError(
+            f"'{table.name}' lacks the year of birth {born}; it covers {spans(table.frame['birth_year'].unique())}. "
+            "Narrow `entry_ages`, `history` or the period."
+        )
+    return cohort.at(ages)
+
+
 class _Hazard:
-    """The true force of mortality, summed from birth. It is constant within each year of age."""
+    """The true force of mortality, summed from birth. It is constant within each year of age.
+
+    It has a row for each sex, and under a generation table for each sex and year of birth.
+    """
 
     def __init__(self, table: Table, settings: Simulation) -> None:
         youngest, oldest = settings.entry_ages
@@ -92,40 +106,51 @@ class _Hazard:
             rates[sex] = table.where(sex=sex if sex in table.sexes else "u")
         self.end = settings.expiry_age or min(int(each.ages[-1]) + 1 for each in rates.values())
         ages = np.arange(youngest, max(self.end, oldest + 1))
-        self.summed = np.zeros((2, ages[-1] + 2))
+        self.first_born = settings.start.year - settings.history - oldest - 2 if table.kind == "generation" else None
+        born = np.arange(self.first_born, settings.end.year - youngest + 1) if self.first_born else np.arange(1)
+        self.summed = np.zeros((2 * born.size, ages[-1] + 2))
         for sex, each in rates.items():
             if missing := set(ages) - set(each.ages):
                 raise TafelwerkError(
                     f"'{table.name}' has no rate at age {spans(missing)}. Narrow `entry_ages` or lower `expiry_age`."
                 )
-            q = np.minimum(settings.level * each.at(ages), 1 - 1e-12)
-            self.summed[int(sex == "f"), youngest + 1 :] = np.cumsum(-np.log1p(-q))
+            q = np.array([_rates(each, ages, year) for year in born.tolist()])
+            q = np.minimum(settings.level * q, 1 - 1e-12)
+            self.summed[int(sex == "f") :: 2, youngest + 1 :] = np.cumsum(-np.log1p(-q), axis=1)
 
-    def until(self, woman: Integers, age: Floats) -> Floats:
+    def row(self, woman: Integers, birth: Floats) -> Integers:
+        if self.first_born is None:
+            return woman
+        year = birth.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + _EPOCH.year
+        return woman + 2 * np.clip(year - self.first_born, 0, len(self.summed) // 2 - 1)
+
+    def until(self, row: Integers, age: Floats) -> Floats:
         whole = np.minimum(age.astype(np.int64), self.end - 1)
-        below, above = self.summed[woman, whole], self.summed[woman, whole + 1]
+        below, above = self.summed[row, whole], self.summed[row, whole + 1]
         return np.asarray(below + (np.minimum(age, self.end) - whole) * (above - below))
 
-    def age_at(self, woman: Integers, summed: Floats) -> Floats:
-        men, women = (np.interp(summed, each, np.arange(each.size)) for each in self.summed)
-        return np.where(woman, women, men)
+    def age_at(self, row: Integers, summed: Floats) -> Floats:
+        ages = np.empty(summed.size)
+        for each in np.unique(row):
+            ages[row == each] = np.interp(summed[row == each], self.summed[each], np.arange(self.summed.shape[1]))
+        return ages
 
 
 def _death_age(
-    hazard: _Hazard, selection: tuple[float, ...], woman: Integers, entry: Floats, leaving: Floats, endurance: Floats
+    hazard: _Hazard, selection: tuple[float, ...], row: Integers, entry: Floats, leaving: Floats, endurance: Floats
 ) -> Floats:
     """The age at which a life has met as much hazard as it endures, or infinity if it has left by then."""
-    at_entry = hazard.until(woman, entry)
+    at_entry = hazard.until(row, entry)
     ages = np.full(entry.size, np.inf)
     # Few can die at all, and only they are followed through the select years.
-    at_risk = np.flatnonzero(endurance < max((1, *selection)) * (hazard.until(woman, leaving) - at_entry))
-    woman, entry, left, met = woman[at_risk], entry[at_risk], endurance[at_risk], at_entry[at_risk]
+    at_risk = np.flatnonzero(endurance < max((1, *selection)) * (hazard.until(row, leaving) - at_entry))
+    row, entry, left, met = row[at_risk], entry[at_risk], endurance[at_risk], at_entry[at_risk]
     for policy_year, factor in enumerate(selection, 1):
-        passed = np.minimum(left / factor, hazard.until(woman, entry + policy_year) - met)
+        passed = np.minimum(left / factor, hazard.until(row, entry + policy_year) - met)
         met, left = met + passed, np.maximum(left - factor * passed, 0)
     met = met + left
-    dies = met < hazard.until(woman, leaving[at_risk])
-    ages[at_risk[dies]] = hazard.age_at(woman[dies], met[dies])
+    dies = met < hazard.until(row, leaving[at_risk])
+    ages[at_risk[dies]] = hazard.age_at(row[dies], met[dies])
     return ages
 
 
@@ -133,12 +158,12 @@ def _death_age_with_trend(
     settings: Simulation, hazard: _Hazard, random: np.random.Generator, birth: Floats, force: Floats, *lives: Any
 ) -> Floats:
     """Deaths are drawn at the period's highest mortality, and each stands with its day's share of that."""
-    woman, entry, leaving, endurance = lives
+    row, entry, leaving, endurance = lives
     start, end = ((day - _EPOCH).days for day in (settings.start, settings.end))
     highest = np.exp(abs(settings.trend) * (end + 1 - start) / 2 / _YEAR)
     ages, endurance, open_ = np.empty(birth.size), endurance / highest, np.arange(birth.size)
     while open_.size:
-        ages[open_] = _death_age(hazard, settings.selection, *(of[open_] for of in (woman, entry, leaving, endurance)))
+        ages[open_] = _death_age(hazard, settings.selection, *(of[open_] for of in (row, entry, leaving, endurance)))
         open_ = open_[np.isfinite(ages[open_])]
         years = (np.maximum(birth[open_] + ages[open_] * _YEAR, start) - (start + end + 1) / 2) / _YEAR
         open_ = open_[random.random(open_.size) * highest >= np.exp(-settings.trend * years)]
@@ -202,7 +227,7 @@ def _block(settings: Simulation, hazard: _Hazard, number: int) -> pa.Table:
     np.maximum.at(last, holder, np.minimum(np.minimum(given_up, expiry[holder]), end))
 
     # The last day is covered to its end.
-    lives = woman, (entry - birth) / _YEAR, (last + 1 - birth) / _YEAR, endurance
+    lives = hazard.row(woman, birth), (entry - birth) / _YEAR, (last + 1 - birth) / _YEAR, endurance
     age = _death_age_with_trend(settings, hazard, extra, birth, force, *lives)
     dead = np.isfinite(age)
     last[dead] = np.clip(birth[dead] + np.floor(age[dead] * _YEAR), entry[dead], last[dead])
