@@ -144,7 +144,10 @@ def draw(rng, annotation, name, tables):
         key = rng.choice(WORDS[:5])
         return {key: draw(rng, arguments[1], key, tables)}
     if issubclass(annotation, pydantic.BaseModel):
-        return {key: draw(rng, field.annotation, key, tables) for key, field in annotation.model_fields.items()}
+        fields = {
+            key: each for key, each in annotation.model_fields.items() if each.is_required() or rng.random() < 0.3
+        }
+        return {key: draw(rng, field.rebuild_annotation(), key, tables) for key, field in fields.items()}
     if annotation in (bool, str):
         return rng.choice([True, False] if annotation is bool else WORDS + LIKELY.get(name, []) * len(WORDS))
     if name.startswith(("birth", "line", "minimum")):

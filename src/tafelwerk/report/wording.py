@@ -150,7 +150,7 @@ def lines(message: str) -> list[str]:
 def setting(value: Any) -> str:
     """A parameter with every digit, as a recipe would give it."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key} = {setting(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{key} = {setting(each)}" for key, each in value.items() if each is not None) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(setting, value)) + "]"
     return value if isinstance(value, str) else json.dumps(value).removesuffix(".0")
@@ -162,7 +162,7 @@ def decimals_for(name: str, values: Iterable[float]) -> int:
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     if not sizes.size:
         return 0
-    if name == "q" or name.startswith("q_") or name == "F":
+    if name in ("q", "F") or name.startswith("q_") or name.endswith(("_q", "_F")):
         most, exact = 6 if sizes.min() >= 1e-4 and name != "F" else 8, 10
     else:
         most = exact = min(max((2 if is_share(name) else 4) - math.floor(math.log10(sizes.max())), 0), 10)
@@ -170,7 +170,7 @@ def decimals_for(name: str, values: Iterable[float]) -> int:
             most = exact = max(most, 1)
         elif name.endswith(("premium", "reserve")) and sizes.max() < 10_000:
             most = exact = max(most, 2)
-        elif name == "z":
+        elif name == "z" or name.endswith("_gap"):
             most = exact = 2
     return next((n for n in range(exact + 1) if np.allclose(sizes.round(n), sizes, rtol=1e-12, atol=0)), most)
 

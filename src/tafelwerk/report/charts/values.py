@@ -8,6 +8,7 @@ import polars as pl
 
 from tafelwerk.report import wording
 from tafelwerk.report.charts import curves as c
+from tafelwerk.report.charts.compared import comparison_chart, holds_comparison
 from tafelwerk.report.charts.drawing import Chart, Panel, Row, Series
 from tafelwerk.report.charts.factors import factor_charts, holds_factors
 from tafelwerk.tables import Table
@@ -51,6 +52,9 @@ def _categories(table: Table, axis: str) -> tuple[Table, list[str]]:
 
 
 def figures_chart(table: Table, sum_insured: object) -> Iterator[Chart]:
+    if holds_comparison(table):
+        yield from comparison_chart(table)
+        return
     if holds_factors(table):
         yield from factor_charts(table)
         return

@@ -9,6 +9,7 @@ from tafelwerk.recipe.outcome import Check, Outcome
 from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import RELEASE, Step, Study
 from tafelwerk.report import wording
+from tafelwerk.report.charts.compared import holds_comparison
 from tafelwerk.report.charts.curves import plainly_named
 from tafelwerk.report.charts.drawing import Plot
 from tafelwerk.report.charts.plots import REFERENCES, is_idle
@@ -105,13 +106,15 @@ def render(
     ]
     data: list[sections.Section] = []
     for_checks: list[sections.Section] = []
-    steps, valuation = [], []
+    steps, valuation, side_by_side = [], [], []
     for name, node in study.nodes.items():
         own = [check for check in checks if check.table == name and check not in compared]
         section = sections.section(node, outcomes[name], own, plots[name], max(limits, default=0))
         if isinstance(node, Source):
             idle = is_idle(study, name) and not section.checks
             (for_checks if idle else data).append(section)
+        elif holds_comparison(section.table):
+            side_by_side.append(section)
         elif node.kind == "values" and any(column.endswith(_VALUATION) for column in section.table.frame.columns):
             valuation.append(section)
         else:
@@ -153,6 +156,7 @@ def render(
             data=data,
             steps=steps,
             valuation=valuation,
+            side_by_side=side_by_side,
             for_checks=for_checks,
             comparisons=comparisons,
             parameters=sections.parameters,

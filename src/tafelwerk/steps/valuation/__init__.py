@@ -1,1 +1,1 @@
-"""Life tables, premiums, reserves and annuity values."""
+"""Life tables, premiums, reserves and annuity values, and the comparison of tables in these."""

@@ -1,0 +1,135 @@
+"""One side of a comparison: a table of any kind, as the rates that the lives of one sex meet."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, ConfigDict, Field
+
+from tafelwerk.errors import TafelwerkError
+from tafelwerk.methods.arrays import Floats, Integers
+from tafelwerk.tables import KINDS, OLDEST_AGE, Table
+from tafelwerk.toolkit.cohorts import Basis
+from tafelwerk.toolkit.declarations import Input
+from tafelwerk.toolkit.parameters import AgeShift, Interest, TableYear, Where
+from tafelwerk.toolkit.rates import find, series_rates, shifted
+from tafelwerk.toolkit.rows import matching
+from tafelwerk.toolkit.sexes import of_sex
+from tafelwerk.toolkit.years import year_of
+
+#: The kinds that hold no rates of death, each with the column that is compared.
+OTHER_VALUES = {"trend": "F", "margin": "margin", "age_shift": "shift"}
+Comparable = Annotated[Table, Input("period", "generation", "select", "population", "crude", *OTHER_VALUES)]
+EVERY_AGE = np.arange(OLDEST_AGE + 1)
+#: Beyond any select period.
+_ULTIMATE = OLDEST_AGE + 2
+
+
+class Entry(BaseModel):
+    """A table with the way in which it is to be used."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    table: Comparable
+    name: Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,63}$")] | None = None
+    shift: AgeShift | None = None
+    sex: Literal["m", "f", "u"] | None = None
+    year: TableYear | None = None
+    policy_year: Annotated[int, Field(ge=1, le=OLDEST_AGE)] | None = None
+    interest: Interest | None = None
+    where: Where | None = None
+
+    @property
+    def title(self) -> str:
+        return self.name or self.table.name
+
+    @property
+    def by_cohort(self) -> bool:
+        return bool(self.shift) or self.table.kind == "generation"
+
+    @property
+    def by_year(self) -> bool:
+        return self.table.kind == "population"
+
+    @property
+    def is_select(self) -> bool:
+        return self.table.kind == "select"
+
+    def chosen(self) -> "Entry":
+        """The entry with the rows of its `where`, which must leave one value for each cell."""
+        table = replace(self.table, frame=self.table.frame.filter(matching(self.table.frame, self.where or {})))
+        shift = self.shift
+        if shift and (where := {key: value for key, value in (self.where or {}).items() if key in shift.keys}):
+            shift = replace(shift, frame=shift.frame.filter(matching(shift.frame, where)))
+        table = series_rates(table) if table.kind == "population" else table
+        for each in filter(None, (table, shift)):
+            own = list(KINDS[each.kind].keys)
+            if each.frame[:, own].is_duplicated().any():
+                key = next(key for key in each.keys if key not in own and each.frame[key].n_unique() > 1)
+                raise TafelwerkError(
+                    f"'{each.name}' has a table for each {key}. Name it in `per`, or choose one with "
+                    f'{{ table = "{table.name}", where.{key} = ... }}.'
+                )
+        if self.policy_year and not self.is_select:
+            raise TafelwerkError(f"'{table.name}' is not by policy year. Take out its `policy_year`.")
+        one_year = self.by_year and self.year is None and table.frame["year"].n_unique() == 1
+        year = table.frame["year"][0] if one_year else self.year
+        return self.model_copy(update={"table": table, "shift": shift, "year": year})
+
+
+@dataclass(frozen=True)
+class When:
+    """The calendar year in which lives have their ages, or else their year of birth."""
+
+    year: float | None = None
+    birth_year: int | None = None
+
+    def born(self, ages: Integers) -> Floats:
+        return np.asarray(self.year - ages if self.year else np.full(ages.shape, self.birth_year or 0))
+
+
+@dataclass(frozen=True)
+class Side:
+    entry: Entry
+    basis: Basis
+    when: When
+
+    @classmethod
+    def of(cls, entry: Entry, sex: str, when: When) -> "Side":
+        sex = entry.sex or sex
+        if entry.sex and sex not in entry.table.sexes:
+            raise TafelwerkError(f"'{entry.table.name}' has no rates for sex {sex}. Correct `sex`, or drop `sexes`.")
+        table, shift = of_sex(entry.table, sex), entry.shift and of_sex(entry.shift, sex)
+        if table.kind == "population":
+            rows = year_of(table, entry.year or when.year or 0)
+            table = Table("period", rows.frame["sex", "age", "q"], name=rows.name)
+        elif entry.by_cohort and entry.year:
+            q = find(shifted(table, shift), EVERY_AGE, entry.year - EVERY_AGE)
+            frame = pl.DataFrame({"sex": sex, "age": EVERY_AGE, "q": q}).filter(np.isfinite(q))
+            if frame.is_empty():
+                raise TafelwerkError(f"'{table.name}' has no rates for the year {entry.year:g}. Choose another.")
+            table, shift = Table("period", frame, name=f"{table.name}, year {entry.year:g}"), None
+        elif shift and (when.year or 0) % 1:
+            # There is no shift between two years of birth, but there are rates.
+            table, shift = shifted(table, shift), None
+        return cls(entry, Basis(table, shift), when)
+
+    def _along(self, born: Floats, policy_year: int) -> ArrayLike:
+        return self.entry.policy_year or policy_year if self.entry.is_select else born
+
+    def now(self, x: Integers) -> Floats:
+        """The table's value at these ages, or NaN. For an age shift, `x` holds years of birth."""
+        table, born, values = self.basis.table, self.when.born(x), np.full(x.size, np.nan)
+        if table.kind == "age_shift":
+            known = dict(table.frame["birth_year", "shift"].rows())
+            return np.array([known.get(year, np.nan) for year in x], float)
+        held = np.isin(born, self.basis.shift.frame["birth_year"]) if self.basis.shift else np.full(x.size, True)
+        ages, along = self.basis.table_ages(born[held].astype(int), x[held]), self._along(born[held], _ULTIMATE)
+        values[held] = find(table, ages, along, OTHER_VALUES.get(table.kind, "q"))
+        return values
+
+    def ahead(self, x: Integers, years: ArrayLike | None = None, *, new: bool = False, ago: ArrayLike = 0) -> Floats:
+        """As `Basis.rates`, for lives who were aged x some years `ago`. A `new` policy is then in its first year."""
+        return self.basis.rates(self._along(self.when.born(x + ago), 1 if new else _ULTIMATE), x, years)
