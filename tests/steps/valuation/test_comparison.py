@@ -38,12 +38,15 @@ TRUTH = {
     "frozen": lambda sex, x, t, k, new: improved(sex, x + k, 2022),
     "select": lambda sex, x, t, k, new: selected(law(sex, x + k), k + 1 if new else 9),
     "second_year": lambda sex, x, t, k, new: selected(law(sex, x + k), k + 2),
+    "both": lambda sex, x, t, k, new: selected(improved(sex, x + k, t + k), k + 1 if new else 9),
+    "both_frozen": lambda sex, x, t, k, new: selected(improved(sex, x + k, 2019), k + 1 if new else 9),
     "shifted": lambda sex, x, t, k, new: law(sex, x + k + shift(t - x)),
     "men": lambda sex, x, t, k, new: law("m", x + k),
 }
 TABLES = """tables = ["period", "generation", "series", {table = "generation", year = 2022, name = "frozen"}, "select",
 {table = "select", policy_year = 2, name = "second_year"}, {table = "period", shift = "shift", name = "shifted"},
-{table = "period", sex = "m", name = "men"}]
+{table = "period", sex = "m", name = "men"}, {table = "both", selection_from = "entry"},
+{table = "both", year = 2019, name = "both_frozen", selection_from = "entry"}]
 years = [2020]
 """
 
@@ -61,6 +64,17 @@ FILES = {
     "series": rows("year age q", ((s, t, x, improved(s, x, t)) for s, x in AGES for t in (2019, 2020, 2021))),
     "select": rows("policy_year age q", ((s, n, x, selected(law(s, x), n)) for s, x in AGES for n in (1, 2, 3))),
     "shift": rows("birth_year shift", ((s, b, shift(b)) for s in "mf" for b in range(1945, 2005))),
+    "both": rows(
+        "birth_year policy_year age q",
+        (
+            (s, b, n, x, selected(improved(s, x, b + x), n))
+            for s, x in AGES
+            for b in range(1949, 2000)
+            for n in (1, 2, 3)
+        ),
+    ),
+    "yearly": rows("year age F", (("u", t, x, (t - 2018) / 100) for t in (2019, 2020) for x in range(30, 40))),
+    "recent": rows("age policy_year lives", (("m", 60, n, n) for n in (1, 2))),
     "flat": rows("birth_year shift", (("u", b, 1) for b in range(1990, 2010))),
     "short": rows("age q", (("m", x, 1.2 * law("m", x)) for x in range(10, 61))),
     "women": rows("age q", (("f", x, law("f", x)) for x in range(20, 61))),
@@ -78,16 +92,19 @@ FILES = {
 }
 KINDS = {
     "period": ["period", "short", "women", "classes"],
-    "generation": ["generation"],
+    "generation": ["generation", "both"],
+    "trend_by_year": ["yearly"],
     "population": ["series"],
     "select": ["select"],
     "age_shift": ["shift", "flat"],
     "crude": ["crude"],
     "trend": ["slow", "fast"],
-    "portfolio": ["annuitants", "book"],
+    "portfolio": ["annuitants", "book", "recent"],
 }
 MORE = {
     "short": "year = 2021",
+    "both": 'keys = ["policy_year"]',
+    "recent": 'keys = ["policy_year"]',
     "classes": 'keys = ["smoker"]',
     "book": 'keys = ["product", "entry_age", "end_age"]',
 }
@@ -114,6 +131,11 @@ CASES = {
     ' {table = "classes", where.smoker = "yes", name = "smokers"}]',
     "each_class": 'tables = ["period", "classes"]',
     "trends": 'tables = ["slow", "fast"]',
+    "by_year": 'tables = ["slow", "yearly"]\nyears = [2019, 2030]',
+    "recent_pensions": f'tables = ["select", "both"]\nyears = [2020]\ninterest = {INTEREST}\nportfolio = "recent"\n'
+    'figure = "portfolio_reserve"',
+    "late_selection": f'tables = ["period", {{table = "both", selection_from = "annuity"}}]\nyears = [2020]\n{POLICIES}'
+    'figure = "single_premium"\nannuity_ages = [40]',
     "shifts": 'tables = ["shift", "flat"]',
     "own_interest": 'tables = ["period", {table = "period", name = "dearer", interest = 0.01}]\nfigure = "annuity"\n'
     "interest = [0.01, 0.03]",
@@ -169,7 +191,7 @@ def by_hand(case, row, truth):
         # A series gives the period table of the valuation, not that of the entry.
         ago = truth is not TRUTH["series"]
         return sum(x * reserve(policy, life(30, YEAR - ago * (x - 30), True), x - 30) / 1000 for x in (31, 45))
-    q = life(row["age"]) if "age" in row else life(row["entry_age"], new=True)
+    q = life(row["age"], new=case == "annuity") if "age" in row else life(row["entry_age"], new=True)
     years = row.get("end_age", 130) - row.get("age", 0)
     return {
         "rates": lambda: q(0),
@@ -227,6 +249,18 @@ def test_years_classes_and_other_kinds(study):
     assert frame("shifts").filter(sex="m")["flat_difference"].to_list() == [1 - shift(b) for b in range(1990, 2005)]
     own = frame("own_interest").filter(sex="m", age=40)
     assert own["dearer_annuity"].to_list() == [own["period_annuity"][0]] * 2 != own["period_annuity"].to_list()
+
+
+def test_trends_by_year_and_the_policy_years_of_annuitants(study):
+    assert study.outcome("by_year").table.where(sex="m", age=35).frame["yearly_ratio"].to_list() == pytest.approx(
+        [1, 2]
+    )
+    [row] = study.outcome("recent_pensions").table.frame.to_dicts()
+    for name, rate in (("select", lambda k: law("m", 60 + k)), ("both", lambda k: improved("m", 60 + k, YEAR + k))):
+        lives = [n * present(lambda k, n=n, q=rate: selected(q(k), n + k), 0, 99, alive=1) for n in (1, 2)]
+        assert row[f"{name}_portfolio_reserve"] == pytest.approx(sum(lives))
+    late = present(lambda k: selected(improved("m", 30 + k, YEAR + k), k - 9), 10, 99, alive=1)
+    assert study.outcome("late_selection").table.where(sex="m").frame["both_single_premium"][0] == pytest.approx(late)
 
 
 def test_every_comparison_has_a_chart(study):

@@ -62,7 +62,7 @@ def _born(lives: pl.DataFrame) -> pl.Series | int:
     return lives["birth_year"] if "birth_year" in lives.columns else 0
 
 
-def _policy_years(table: Table, now: Integers | int, deferment: Integers, start: SelectionFrom | None) -> Integers:
+def policy_years_from(table: Table, now: Integers | int, deferment: Integers, start: SelectionFrom | None) -> Integers:
     """The policy year that chooses each life's present rate."""
     if is_select_generation(table) and deferment.any() and not start:
         raise TafelwerkError(
@@ -155,7 +155,7 @@ def annuity_premiums(
     basis = Basis(input, shift)
     lives = _lives(pl.DataFrame(pairs, ["entry_age", "annuity_age"], orient="row"), "entry_age", start_years)
     n = (lives["annuity_age"] - lives["entry_age"]).to_numpy()
-    years = _policy_years(input, 1, n, selection_from)
+    years = policy_years_from(input, 1, n, selection_from)
     q = basis.rates(_born(lives), lives["entry_age"], n + term if term else None, policy_years=years)
     frames = []
     for rate in interest_rates(interest):
@@ -218,7 +218,7 @@ def annuity_reserve(
     lives, amounts = lives.filter(amounts > 0).cast({"age": pl.Int64}), amounts[amounts > 0]
     x, now = lives["age"].to_numpy(), policy_years_of(input, lives)
     n = np.maximum(annuity_age - x, 0)
-    years = _policy_years(input, 1 if now is None else now, n, selection_from)
+    years = policy_years_from(input, 1 if now is None else now, n, selection_from)
     q = basis.rates((year or 0) - x, x, policy_years=years)
     values = life_annuity(q, interest, deferment=n, timing=timing, frequency=frequency)
     return Result(

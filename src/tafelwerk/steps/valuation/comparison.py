@@ -14,7 +14,7 @@ from tafelwerk.results import Result
 from tafelwerk.steps.valuation.annuities import Frequency
 from tafelwerk.steps.valuation.figures import Figure, Terms, age_gap, is_cover
 from tafelwerk.steps.valuation.premiums import Products
-from tafelwerk.steps.valuation.scope import base_of, common_sexes, entries_of, refusals, times
+from tafelwerk.steps.valuation.scope import assumed, base_of, common_sexes, entries_of, refusals, times
 from tafelwerk.steps.valuation.sides import EVERY_AGE, OTHER_VALUES, Comparable, Entry, Side, When
 from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit.declarations import Input, method
@@ -29,7 +29,7 @@ def _by_age(sides: Sequence[Side], terms: Terms, ages: Ages | None) -> tuple[pl.
     if sides[0].entry.table.kind == "age_shift":
         axis, x = "birth_year", np.unique(np.concatenate([side.basis.table.frame["birth_year"] for side in sides]))
     x = x[x < terms.end_age] if terms.end_age is not None else x
-    held = {side.entry.title: np.isfinite(side.now(x)) for side in sides}
+    held = {side.entry.title: np.isfinite(side.now(x, terms.policy_year)) for side in sides}
     common, what = np.logical_and.reduce(list(held.values())), "ages" if axis == "age" else "years of birth"
     some = np.logical_or.reduce(list(held.values())) | bool(ages)
     lacks = "; ".join(f"'{name}' lacks {spans(x[some & ~has])}" for name, has in held.items() if (some & ~has).any())
@@ -116,7 +116,7 @@ def compare_tables(
 
     Args:
         tables: Each is a name, or has the key `table` and any of `name`, `shift`, `sex`, `year`, `policy_year`,
-            `interest` and `where`. Trends, margins and age shifts are compared with their own kind.
+            `selection_from`, `interest` and `where`. Trends, margins and age shifts are compared with their own kind.
         figure: What is compared. A premium is net, level and annual.
         relative_to: The name of the base, by which the others are divided. By default, the first table.
         years: A list of calendar years in which the lives have their ages, for generation tables, age shifts and
@@ -142,9 +142,8 @@ def compare_tables(
     if portfolio and is_cover(portfolio) and (annuity_ages or (timing, frequency) != ("advance", 1)):
         raise TafelwerkError(f"'{portfolio.name}' holds death cover. Take out the keys for annuities.")
     terms = Terms(figure, end_age, entry_ages, end_ages, annuity_ages, products, sum_insured, timing, frequency)
-    (sexes, notes), (whens, said) = common_sexes(entries, portfolio), times(entries, years, birth_years, figure)
-    if portfolio and not is_cover(portfolio):
-        said.append(f"'{portfolio.name}' has no `end_age`, so it is valued as life annuities.")
+    (sexes, notes), (whens, said) = common_sexes(entries, portfolio), times(entries, years, birth_years)
+    said += assumed(entries, figure, portfolio)
     rates = [] if interest is None else interest_rates(interest)
     year, parts, overlaps = "year" if figure == "rates" else "start_year", [], {}
 

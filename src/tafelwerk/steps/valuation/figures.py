@@ -12,8 +12,9 @@ from tafelwerk.methods import valuation
 from tafelwerk.methods.annuities import Timing, annual_premium, life_annuity
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.methods.valuation import Product
-from tafelwerk.steps.valuation.sides import Side
+from tafelwerk.steps.valuation.sides import ULTIMATE, Side
 from tafelwerk.tables import OLDEST_AGE, Table
+from tafelwerk.toolkit.classes import is_select
 from tafelwerk.toolkit.rows import value_column
 
 Figure = Literal["rates", "life_expectancy", "annuity", "premium", "single_premium", "reserve", "portfolio_reserve"]
@@ -45,6 +46,11 @@ class Terms:
     timing: Timing
     frequency: int
 
+    @property
+    def policy_year(self) -> int:
+        """That of a life at a given age. An annuity is one that starts there."""
+        return 1 if self.figure == "annuity" else ULTIMATE
+
     def _annuity(self, q: Floats, interest: float, **terms: Any) -> Floats:
         return life_annuity(q, interest, timing=self.timing, frequency=self.frequency, **terms)
 
@@ -56,7 +62,7 @@ class Terms:
             return side.now(x)
         term = None if self.end_age is None else self.end_age - x
         try:
-            q = side.ahead(x, term)
+            q = side.ahead(x, term, policy_year=self.policy_year)
         except TafelwerkError as error:
             if "leaves survivors" in str(error):
                 error.args = (f"{error} Or give {'a lower ' * bool(self.end_age)}`end_age`, for a temporary value.",)
@@ -105,10 +111,10 @@ class Terms:
         years = rows["end_age" if cover else "annuity_age"].to_numpy() - x
         durations = rows["duration"].to_numpy() if "duration" in rows.columns else 0 * x
         ago = durations * ("age" in rows.columns)
-        q = side.ahead(x, years if cover else None, new=True, ago=ago)
+        q = side.ahead(x, years if cover else None, policy_year=1, deferment=0 if cover else years, ago=ago)
         known: dict[tuple[Any, ...], Floats] = {}
         values = np.full(x.size, np.nan)
-        for n, product in enumerate(rows["product"] if cover else [""] * x.size):
+        for n, product in enumerate(rows.get_column("product", default=rows["entry_age"])):
             if (policy := (product, x[n], years[n], ago[n])) not in known:
                 known[policy] = (
                     self.sum_insured * self._of_cover(_term(q[n], years[n]), interest, product)
@@ -126,7 +132,8 @@ class Terms:
         if amounts.has_nulls() or (amounts < 0).any() or not amounts.sum():
             raise TafelwerkError(f"the column '{amount}' of '{name}' is blank, negative or all 0. Correct it.")
         if not is_cover(portfolio):
-            rows = pl.DataFrame({"age": frame["age"], "amount": amounts}).filter(amounts > 0)
+            keys = [key for key in ("age", "policy_year") if key in portfolio.keys]
+            rows = frame[:, keys].with_columns(amount=amounts).filter(amounts > 0)
             starts = pl.DataFrame({"annuity_age": sorted(set(self.annuity_ages))})
             return starts.join(rows, how="cross") if self.annuity_ages else rows
         if not {"product", "entry_age", "end_age"} <= {*frame.columns}:
@@ -151,8 +158,10 @@ class Terms:
                 raise TafelwerkError(f"nobody reaches the portfolio's age {age} under '{side.entry.title}'. Extend it.")
         else:
             x = rows["age"].to_numpy()
-            start = rows["annuity_age"].to_numpy() if self.annuity_ages else 0
-            values = self._annuity(side.ahead(x), interest, deferment=np.maximum(start - x, 0))
+            n = np.maximum((rows["annuity_age"].to_numpy() if self.annuity_ages else 0) - x, 0)
+            held = "policy_year" in rows.columns and is_select(side.entry.table)
+            q = side.ahead(x, policy_year=rows["policy_year"].to_numpy() if held else ULTIMATE, deferment=n)
+            values = self._annuity(q, interest, deferment=n)
         return np.asarray(values * rows["amount"].to_numpy())
 
 

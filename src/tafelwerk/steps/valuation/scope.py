@@ -1,12 +1,16 @@
 """What a recipe asks to have compared: which keys go together, and for which sexes and years."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from tafelwerk.errors import TafelwerkError, nearest
+from tafelwerk.steps.valuation.figures import is_cover
 from tafelwerk.steps.valuation.sides import OTHER_VALUES, Entry, When
 from tafelwerk.tables import SEX_NAMES, SEXES, Table
+from tafelwerk.toolkit.classes import is_select
 from tafelwerk.toolkit.declarations import Function, refuse_if
+from tafelwerk.toolkit.rates import dimensions
 
 _POLICIES = ("premium", "single_premium", "reserve")
 _ANNUITIES = ("annuity", *_POLICIES, "portfolio_reserve")
@@ -144,13 +148,20 @@ def common_sexes(entries: Sequence[Entry], portfolio: Table | None) -> tuple[lis
     return sexes, [*notes, *(f"The unisex '{table.name}' serves each sex." for table in unisex)]
 
 
-def _assumed(entries: Sequence[Entry], figure: str) -> list[str]:
-    notes = []
-    for entry in entries:
-        if entry.is_select and not entry.policy_year:
-            use = "a policy starts in policy year 1" if figure in _POLICIES else "the ultimate rates are taken"
-            use = "annuitants are ultimate, and cover starts in policy year 1" if "portfolio" in figure else use
-            notes.append(f"In '{entry.title}', {use}. Its key `policy_year` chooses another.")
+def assumed(entries: Sequence[Entry], figure: str, portfolio: Table | None) -> list[str]:
+    """Notes on what the recipe leaves open."""
+    annuitants = portfolio if portfolio and not is_cover(portfolio) else None
+    notes = [f"'{annuitants.name}' has no `end_age`, so it is valued as life annuities."] if annuitants else []
+    for entry in (entry for entry in entries if is_select(entry.table) and not entry.policy_year):
+        if annuitants and "policy_year" in annuitants.keys:
+            # This refuses policy years that are pooled, or are no numbers.
+            dimensions(entry.table, replace(annuitants, meta={**annuitants.meta, "year": 0}))
+            if (since := annuitants.frame["policy_year"]).has_nulls() or (since < 1).any():
+                raise TafelwerkError(f"'{annuitants.name}' needs a policy year from 1 on for each life. Correct it.")
+            continue
+        new = figure in _ANNUITIES and not annuitants
+        use = "a policy starts in policy year 1" if new else "the ultimate rates are taken"
+        notes.append(f"In '{entry.title}', {use}. Its key `policy_year` chooses another.")
     bases = {entry.table.meta.get("age_basis") for entry in entries}
     if None in bases and (stated := bases - {None}):
         silent = " and ".join(f"'{entry.title}'" for entry in entries if "age_basis" not in entry.table.meta)
@@ -158,14 +169,14 @@ def _assumed(entries: Sequence[Entry], figure: str) -> list[str]:
     return notes
 
 
-def times(
-    entries: Sequence[Entry], years: Sequence[float], birth_years: Sequence[int], figure: str
-) -> tuple[list[When], list[str]]:
-    """The years asked for, or else the one that all dated tables belong to, with notes on what is assumed."""
-    notes, waiting = _assumed(entries, figure), [e for e in entries if (e.by_cohort or e.by_year) and not e.year]
+def times(entries: Sequence[Entry], years: Sequence[float], birth_years: Sequence[int]) -> tuple[list[When], list[str]]:
+    """The years asked for, or else the one that all dated tables belong to, with a note on that."""
+    notes, waiting = list[str](), [e for e in entries if (e.by_cohort or e.by_year) and not e.year]
     whens = [When(year) for year in sorted(set(years))] or [When(None, born) for born in sorted(set(birth_years))]
     if waiting and not whens:
-        metas = [{"year": e.year} if e.year else e.table.meta for e in entries if not any(e is w for w in waiting)]
+        metas: list[Mapping[str, Any]] = [
+            {"year": e.year} if e.year else e.table.meta for e in entries if not any(e is w for w in waiting)
+        ]
         known = {When(None, meta["birth_year"]) if "birth_year" in meta else When(meta.get("year")) for meta in metas}
         whens = list(known - {When()})
         if len(whens) != 1:

@@ -10,7 +10,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.arrays import Floats, Integers
-from tafelwerk.tables import KINDS, OLDEST_AGE, Table
+from tafelwerk.steps.valuation.annuities import SelectionFrom, policy_years_from
+from tafelwerk.tables import OLDEST_AGE, Table
+from tafelwerk.toolkit.classes import is_select, is_select_generation, own_keys
 from tafelwerk.toolkit.cohorts import Basis
 from tafelwerk.toolkit.declarations import Input
 from tafelwerk.toolkit.parameters import AgeShift, Interest, TableYear, Where
@@ -20,11 +22,11 @@ from tafelwerk.toolkit.sexes import of_sex
 from tafelwerk.toolkit.years import year_of
 
 #: The kinds that hold no rates of death, each with the column that is compared.
-OTHER_VALUES = {"trend": "F", "margin": "margin", "age_shift": "shift"}
+OTHER_VALUES = {"trend": "F", "trend_by_year": "F", "margin": "margin", "age_shift": "shift"}
 Comparable = Annotated[Table, Input("period", "generation", "select", "population", "crude", *OTHER_VALUES)]
 EVERY_AGE = np.arange(OLDEST_AGE + 1)
 #: Beyond any select period.
-_ULTIMATE = OLDEST_AGE + 2
+ULTIMATE = OLDEST_AGE + 2
 
 
 class Entry(BaseModel):
@@ -38,6 +40,7 @@ class Entry(BaseModel):
     sex: Literal["m", "f", "u"] | None = None
     year: TableYear | None = None
     policy_year: Annotated[int, Field(ge=1, le=OLDEST_AGE)] | None = None
+    selection_from: SelectionFrom | None = None
     interest: Interest | None = None
     where: Where | None = None
 
@@ -51,11 +54,7 @@ class Entry(BaseModel):
 
     @property
     def by_year(self) -> bool:
-        return self.table.kind == "population"
-
-    @property
-    def is_select(self) -> bool:
-        return self.table.kind == "select"
+        return self.table.kind in ("population", "trend_by_year")
 
     def chosen(self) -> "Entry":
         """The entry with the rows of its `where`, which must leave one value for each cell."""
@@ -65,15 +64,17 @@ class Entry(BaseModel):
             shift = replace(shift, frame=shift.frame.filter(matching(shift.frame, where)))
         table = series_rates(table) if table.kind == "population" else table
         for each in filter(None, (table, shift)):
-            own = list(KINDS[each.kind].keys)
+            own = list(own_keys(each))
             if each.frame[:, own].is_duplicated().any():
                 key = next(key for key in each.keys if key not in own and each.frame[key].n_unique() > 1)
                 raise TafelwerkError(
                     f"'{each.name}' has a table for each {key}. Name it in `per`, or choose one with "
                     f'{{ table = "{table.name}", where.{key} = ... }}.'
                 )
-        if self.policy_year and not self.is_select:
+        if self.policy_year and not is_select(table):
             raise TafelwerkError(f"'{table.name}' is not by policy year. Take out its `policy_year`.")
+        if self.selection_from and not is_select_generation(table):
+            raise TafelwerkError(f"'{table.name}' is no generation table by policy year. Take out `selection_from`.")
         one_year = self.by_year and self.year is None and table.frame["year"].n_unique() == 1
         year = table.frame["year"][0] if one_year else self.year
         return self.model_copy(update={"table": table, "shift": shift, "year": year})
@@ -105,31 +106,49 @@ class Side:
         if table.kind == "population":
             rows = year_of(table, entry.year or when.year or 0)
             table = Table("period", rows.frame["sex", "age", "q"], name=rows.name)
+        elif table.kind == "trend_by_year":
+            # Its last year holds for all later ones.
+            rows = year_of(table, min(entry.year or when.year or 0, table.frame["year"].to_numpy().max()))
+            table = Table("trend", rows.frame["sex", "age", "F"], name=rows.name)
         elif entry.by_cohort and entry.year:
-            q = find(shifted(table, shift), EVERY_AGE, entry.year - EVERY_AGE)
-            frame = pl.DataFrame({"sex": sex, "age": EVERY_AGE, "q": q}).filter(np.isfinite(q))
+            kind, layers = ("select", table.frame["policy_year"].unique()) if is_select(table) else ("period", [1])
+            x, since = (each.ravel() for each in np.meshgrid(EVERY_AGE, layers))
+            q = find(shifted(table, shift), x, entry.year - x, policy_years=since)
+            frame = pl.DataFrame({"sex": sex, "policy_year": since, "age": x, "q": q}).filter(np.isfinite(q))
             if frame.is_empty():
                 raise TafelwerkError(f"'{table.name}' has no rates for the year {entry.year:g}. Choose another.")
-            table, shift = Table("period", frame, name=f"{table.name}, year {entry.year:g}"), None
+            table, shift = Table(kind, frame, name=f"{table.name}, year {entry.year:g}"), None
         elif shift and (when.year or 0) % 1:
             # There is no shift between two years of birth, but there are rates.
             table, shift = shifted(table, shift), None
         return cls(entry, Basis(table, shift), when)
 
-    def _along(self, born: Floats, policy_year: int) -> ArrayLike:
-        return self.entry.policy_year or policy_year if self.entry.is_select else born
-
-    def now(self, x: Integers) -> Floats:
+    def now(self, x: Integers, policy_year: int = ULTIMATE) -> Floats:
         """The table's value at these ages, or NaN. For an age shift, `x` holds years of birth."""
         table, born, values = self.basis.table, self.when.born(x), np.full(x.size, np.nan)
         if table.kind == "age_shift":
             known = dict(table.frame["birth_year", "shift"].rows())
             return np.array([known.get(year, np.nan) for year in x], float)
         held = np.isin(born, self.basis.shift.frame["birth_year"]) if self.basis.shift else np.full(x.size, True)
-        ages, along = self.basis.table_ages(born[held].astype(int), x[held]), self._along(born[held], _ULTIMATE)
-        values[held] = find(table, ages, along, OTHER_VALUES.get(table.kind, "q"))
+        ages, since = self.basis.table_ages(born[held].astype(int), x[held]), self.entry.policy_year or policy_year
+        along = since if table.kind == "select" else born[held]
+        values[held] = find(table, ages, along, OTHER_VALUES.get(table.kind, "q"), policy_years=since)
         return values
 
-    def ahead(self, x: Integers, years: ArrayLike | None = None, *, new: bool = False, ago: ArrayLike = 0) -> Floats:
-        """As `Basis.rates`, for lives who were aged x some years `ago`. A `new` policy is then in its first year."""
-        return self.basis.rates(self._along(self.when.born(x + ago), 1 if new else _ULTIMATE), x, years)
+    def ahead(
+        self,
+        x: Integers,
+        years: ArrayLike | None = None,
+        *,
+        policy_year: Integers | int = ULTIMATE,
+        deferment: Integers | int = 0,
+        ago: Integers | int = 0,
+    ) -> Floats:
+        """As `Basis.rates`, for lives who were aged x and in this policy year some years `ago`."""
+        table, since = self.basis.table, np.asarray(self.entry.policy_year or policy_year)
+        if is_select(self.entry.table) and self.entry.by_cohort:
+            if table.kind == "select" and self.entry.selection_from == "annuity" and np.any(deferment):
+                raise TafelwerkError(f"with a `year`, '{self.entry.title}' takes only selection_from = \"entry\".")
+            since = policy_years_from(self.entry.table, since, np.asarray(deferment), self.entry.selection_from)
+        along = since if table.kind == "select" else self.when.born(x + ago)
+        return self.basis.rates(along, x, years, policy_years=since)
