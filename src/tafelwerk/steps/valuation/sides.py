@@ -63,6 +63,8 @@ class Entry(BaseModel):
         if shift and (where := {key: value for key, value in (self.where or {}).items() if key in shift.keys}):
             shift = replace(shift, frame=shift.frame.filter(matching(shift.frame, where)))
         table = series_rates(table) if table.kind == "population" else table
+        if table.frame.is_empty():
+            raise TafelwerkError(f"'{table.name}' has no cell with a rate. Compare another table.")
         for each in filter(None, (table, shift)):
             own = list(own_keys(each))
             if each.frame[:, own].is_duplicated().any():
