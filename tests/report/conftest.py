@@ -46,6 +46,7 @@ def _sources():
             _grid(policy_year=[1, 2], age=ages).with_columns(q=pl.col("policy_year") * pl.col("age") / 7e3),
         ),
         "trend": ("trend", [], with_random(_grid(age=ages), "F", -0.01, 0.03)),
+        "scale": ("trend_by_year", [], with_random(_grid(year=[2020, 2021, 2022], age=ages), "F", -0.01, 0.03)),
         "margin": ("margin", [], with_random(_grid(age=ages), "margin", 0, 0.3)),
         "shift": (
             "age_shift",

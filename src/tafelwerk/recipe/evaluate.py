@@ -56,7 +56,7 @@ def _frame(call: Call) -> pl.DataFrame:
         columns = pl.DataFrame({name: np.asarray(values) for name, values in columns.items()})
     if (call.group or call.cut) and columns.is_empty():
         raise TafelwerkError(f"the result has no rows for {label({**call.group, **call.cut})}. Check the ages.")
-    if not is_in(columns, call.group).all():
+    if call.group and not is_in(columns, call.group).all():
         raise TafelwerkError(f"the method gives a column {' or '.join(call.group)} of its own. Take it out of `per`.")
     front = {"sex": call.sex} if call.sex else {}
     front |= {key: value for key, value in call.group.items() if key not in columns.columns} | dict(call.cut)

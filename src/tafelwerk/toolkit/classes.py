@@ -54,7 +54,7 @@ def texts(column: pl.Series) -> pl.Series:
 
 
 def _text(value: object) -> str:
-    return str(texts(pl.Series([value]))[0])
+    return str(value if type(value) is int else texts(pl.Series([value]))[0])
 
 
 def label(group: Class) -> str:

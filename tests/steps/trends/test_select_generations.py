@@ -74,6 +74,10 @@ STEPS = {
     "reserve": f'method = "annuity_reserve"; {ON}; portfolio = "lives"; year = 2020',
     "reserve_by_class": f'method = "annuity_reserve"; {ON}; portfolio = "lives"; year = 2020; per = ["policy_year"]',
     "reserve_by_age": f'method = "annuity_reserve"; {ON}; portfolio = "by_age"; year = 2020',
+    "factors": f'method = "risk_factors"; {AGAINST}; factors = ["sex"]',
+    "classes": 'method = "class_tables"; input = "factors"; reference = "table"',
+    "adequacy": 'method = "adequacy"; input = "loaded"; second_order = "table"; portfolio = "lives"; year = 2020; '
+    'cover = "survival"; interest = 0.02',
     "cohort": 'method = "cohort_table"; input = "table"; birth_year = 1950',
     "twice": SELECTED + '"table"',
 }
@@ -103,6 +107,7 @@ def times(factor):
         # These move the hazard or the odds, not q.
         *((name, times(0.8), 0.01) for name in ("automatic_graduation", "bayesian_graduation", "brass")),
         ("graduate_on_reference", times(0.8), 0.01),
+        ("classes", times(0.8), 0.01),
     ],
 )
 def test_each_cell_has_the_rate_of_its_cohort_and_policy_year(worked, name, formula, tolerance):
@@ -122,6 +127,11 @@ def test_select_rates_give_a_plain_generation_table(worked):
 
 def test_the_last_policy_year_is_expected_of_all_later_ones(worked):
     assert worked.outcome("ratio").table.frame["ratio"].to_list() == approx([0.8] * 4)
+
+
+def test_adequacy_takes_each_life_at_its_own_policy_year(worked):
+    expected = sum(100 * rate(sex, x, 2020 - x, year) for sex in "mf" for x in (70, 72) for year in (1, 2, 9))
+    assert worked.outcome("adequacy").table.where(weight="lives").frame["expected"].item() == approx(expected)
 
 
 def test_annuities_pass_through_the_select_years(worked):
