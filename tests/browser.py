@@ -18,7 +18,8 @@ def chromium_page():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable)
+        # Or else it emulates a graphics card.
+        browser = playwright.chromium.launch(executable_path=executable, args=["--disable-gpu"])
         try:
             page = browser.new_page(viewport={"width": 1280, "height": 900})
             page.errors, page.requested = [], []

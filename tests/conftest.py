@@ -1,6 +1,8 @@
 import contextlib
 import gc
+import hashlib
 import os
+import pickle
 import sys
 
 # As the command does, and before numpy reads it.
@@ -60,6 +62,23 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("public_data") and not PUBLIC.is_dir():
         pytest.skip("the third-party data files are not here; set TAFELWERK_PUBLIC_DATA to their folder")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def each_chart_is_drawn_once():
+    """Scores of tests release the same small study. A chart that differs in any bit is drawn anew."""
+    from tafelwerk.report.charts import drawing, plots
+
+    drawn = {}
+
+    def draw(chart):
+        if (key := hashlib.sha256(pickle.dumps(chart)).digest()) not in drawn:
+            drawn[key] = drawing.draw(chart)
+        return drawn[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plots, "draw", draw)
+        yield
 
 
 @pytest.fixture

@@ -1,9 +1,9 @@
 """`python` for tests, without the seconds that importing the libraries takes.
 
 `python warm.py ARGUMENTS` hands its arguments, folder, environment and streams to a server, which forks. The fork has
-the libraries loaded, but nothing of Tafelwerk, and ends as any interpreter does. A fresh interpreter runs instead
-for the first use of each command, which shows that it imports what it needs, under an environment that a library
-might have read at its import, and where there is no server.
+the libraries and the engine imported, has run nothing yet, and ends as any interpreter does. A fresh interpreter runs
+instead for the first use of each command, which shows that it imports what it needs, under an environment that a
+library might have read at its import, and where there is no server.
 
 A fork takes no signal and no resource limit from its caller. Tests of those, or of imports, use `sys.executable`.
 """
@@ -43,9 +43,21 @@ def serving():
             yield
 
 
+def _threads():
+    from pathlib import Path
+
+    names = {file.read_text() for file in Path("/proc/self/task").glob("*/comm")}
+    return {name for name in names if "jemalloc" not in name}
+
+
 def _load():
     for library in LIBRARIES.split():
         __import__(library)
+    threads = _threads()
+    __import__("tafelwerk.assets.launch")
+    sys.modules["tafelwerk.recipe.registry"].built_in()
+    # A fork has only one thread, and would wait for the others for ever.
+    assert _threads() <= threads, "A module of Tafelwerk computes with Polars while it is imported."
 
 
 def _settings(environment):

@@ -22,7 +22,7 @@ def run(python, code, folder, **variables):
         "import os, sys; print(__name__, sys.argv, os.getcwd(), os.environ['TAFELWERK_X'], input()); sys.exit(3)",
         "import atexit; atexit.register(print, 'last'); raise ValueError('wrong')",
         "import os; os.kill(os.getpid(), 9)",
-        "import sys; print([name for name in sys.modules if name.startswith('tafelwerk')])",
+        "from tafelwerk import db; print(db._MACHINE, db._scratch.cache_info().currsize)",
     ],
 )
 def test_a_fork_ends_as_a_fresh_interpreter_does(tmp_path, code):
