@@ -32,6 +32,7 @@ SLOW = {
         "test_sweep.py",
         "test_automatic.py",
         "test_forecasts.py",
+        "test_cohort_models.py",
     ),
     *("test_forms.py", "test_fuzz.py", "test_cluster.py", "test_combine.py", "test_deliveries.py", "test_layouts.py"),
     *("policies/test_cases.py", "policies/test_hints.py", "policies/test_meaning.py", "classes/test_factors.py"),

@@ -1,25 +1,25 @@
-"""Lee-Carter and Cairns-Blake-Dowd: mortality by age and year, with indices that go on as a random walk with drift.
+"""Mortality by age, year and cohort, and its forecast. Lee-Carter and Cairns-Blake-Dowd are members of one family.
 
 Arrays have a row for each age and a column for each year.
 """
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, confidence, finite
-from tafelwerk.methods.likelihood import observations, unit_deviances
+from tafelwerk.methods.cohort_cells import Link, Observed, rate
+from tafelwerk.methods.cohort_fit import SETTINGS, Model, maximise
+from tafelwerk.methods.cohort_series import CohortEffect, Walk
 
-__all__ = ["Forecast", "MortalityModel", "cairns_blake_dowd", "lee_carter"]
+__all__ = ["Forecast", "MortalityModel", "cairns_blake_dowd", "cohort_model", "lee_carter"]
 
-Link = Literal["log", "logit"]
-#: Fewer years leave at most two degrees of freedom for the variance of the random walk.
-LEAST_YEARS = 5
+JumpOff = Literal["fitted", "observed"]
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,15 @@ class Forecast:
 
 @dataclass(frozen=True)
 class MortalityModel:
-    """ln m or logit q = level(x) + loadings(x) @ indices(t). For Lee-Carter these are a, b and k.
+    """ln m or logit q = level(x) + loadings(x) @ indices(t) + effect(t - x). For Lee-Carter these are a, b, k and 0.
 
     Attributes:
         loadings: A column for each index.
         indices: A row for each index.
         parameters: The number of free parameters.
-        covariance: Of the estimates: first level and loadings where they are fitted, then the indices.
+        covariance: Of the estimates: first level and loadings where they are fitted, then indices and cohort effects.
+        weights: Of the years. By default, 1.
+        jump: By age, what is added from the last year on to start from its observed rates, and the variance of that.
     """
 
     link: Link
@@ -51,212 +53,189 @@ class MortalityModel:
     log_likelihood: float
     deviance: float
     covariance: Floats
+    ages: Floats | None = None
+    weights: Floats | None = None
+    cohorts: CohortEffect | None = None
+    jump: tuple[Floats, Floats] | None = None
 
     @property
     def aic(self) -> float:
         return 2 * (self.parameters - self.log_likelihood)
 
+    @functools.cached_property
+    def _walk(self) -> Walk:
+        return Walk(self.years, self.indices, np.ones(self.years.size) if self.weights is None else self.weights)
+
     @property
     def drift(self) -> Floats:
         """The mean yearly step of each index."""
-        return np.asarray((self.indices[:, -1] - self.indices[:, 0]) / np.ptp(self.years))
+        return self._walk.drift
 
     @property
     def step_covariance(self) -> Floats:
         """The covariance of the indices' yearly steps."""
-        gaps = np.diff(self.years)
-        shocks = (np.diff(self.indices) - np.outer(self.drift, gaps)) / np.sqrt(gaps)
-        return np.asarray(shocks @ shocks.T / (gaps.size - 1))
+        return self._walk.step_covariance
+
+    def fitted(self) -> Floats:
+        """q in the years of the data, each with its own indices whatever its weight, and without the jump."""
+        return rate(_Outlook(self._unweighted(), self.years).centre, self.link)
+
+    def _unweighted(self) -> "MortalityModel":
+        cohorts = self.cohorts and replace(self.cohorts, weights=np.ones(self.cohorts.born.size))
+        return replace(self, weights=None, jump=None, cohorts=cohorts)
 
     def forecast(self, years: ArrayLike, level: float = 0.95) -> Forecast:
         """The rates in these years: as fitted within the data, and along the drift after and before them.
 
-        The interval allows for the random walk, the error of its drift and of its variance, and the error of the
-        fitted parameters. It does not allow for the chance in a portfolio's deaths, nor for a wrong model.
+        The interval allows for the random walk and the course of cohorts without data, for the errors of their drift
+        and variance, and for the error of the fitted parameters. It does not allow for the chance in a portfolio's
+        deaths, nor for a wrong model.
         """
-        t, length = np.atleast_1d(finite(years, "The years")), np.ptp(self.years)
-        beyond = t - np.clip(t, self.years[0], self.years[-1])
-        # Each year's indices are a weighted sum of the fitted ones.
-        weights = np.array([np.interp(t, self.years, unit) for unit in np.eye(self.years.size)])
-        weights[0] -= beyond / length
-        weights[-1] += beyond / length
-        indices = self.indices @ weights
-        centre = self.level[:, None] + self.loadings @ indices
-        slopes = _design(self.loadings, indices, weights, self.covariance.shape[0] > self.indices.size)
-        estimation = np.asarray(slopes.multiply(slopes @ self.covariance).sum(axis=1)).reshape(centre.shape)
+        outlook, tail = _Outlook(self, years), (1 + confidence(level)) / 2
         step = np.sum(self.loadings @ self.step_covariance * self.loadings, axis=1)
-        walk = np.outer(step, np.abs(beyond) + beyond**2 / length)
-        tail = (1 + confidence(level)) / 2
-        u, student = scipy.special.ndtri(tail), scipy.special.stdtrit(self.years.size - 2, tail)
-        reach = np.sqrt(u**2 * np.maximum(estimation, 0) + student**2 * walk)
-        return Forecast(*(_q(centre + side * reach, self.link) for side in (0, -1, 1)))
+        walk = np.outer(step, np.maximum(outlook.walk.covariance.diagonal(), 0))
+        u, student = scipy.special.ndtri(tail), scipy.special.stdtrit(self._walk.freedom, tail)
+        square = u**2 * np.maximum(outlook.estimation(), 0) + student**2 * walk
+        if self.cohorts:
+            variance = self.cohorts.variance * np.maximum(outlook.cohorts.covariance.diagonal(), 0)[outlook.places]
+            square += scipy.special.stdtrit(self.cohorts.freedom, tail) ** 2 * variance
+        if self.jump:
+            square += u**2 * np.outer(self.jump[1], outlook.jumps)
+        return Forecast(*(rate(outlook.centre + side * np.sqrt(square), self.link) for side in (0, -1, 1)))
+
+    def simulate(self, years: ArrayLike, paths: int, seed: int = 0) -> Floats:
+        """q by path, age and year, with all the uncertainty that `forecast` allows for."""
+        outlook = _Outlook(self, years)
+        # A stream for each source, so that two models with the same years and seed share their period shocks.
+        walk, errors, cohorts, jump = np.random.default_rng(seed).spawn(4)
+
+        def student(stream: np.random.Generator, freedom: float, *shape: int) -> Floats:
+            normal, scale = stream.standard_normal((paths, *shape)), stream.random((paths, *[1] * len(shape)))
+            return np.asarray(normal * np.sqrt(freedom / scipy.special.chdtri(freedom, scale)))
+
+        shocks = student(walk, self._walk.freedom, len(self.indices), outlook.centre.shape[1])
+        found = self.loadings @ _root(self.step_covariance) @ (shocks @ _root(outlook.walk.covariance))
+        found += outlook.centre
+        error = _root(self.covariance) @ errors.standard_normal((len(self.covariance), paths))
+        found += (outlook.slopes() @ error).T.reshape(found.shape)
+        if self.cohorts:
+            root = _root(self.cohorts.variance * outlook.cohorts.covariance)
+            found += (student(cohorts, self.cohorts.freedom, len(root)) @ root)[:, outlook.places]
+        if self.jump:
+            found += jump.standard_normal((paths, len(self.level), 1)) * np.outer(np.sqrt(self.jump[1]), outlook.jumps)
+        return rate(found, self.link)
 
 
-def _q(predictor: Floats, link: Link) -> Floats:
-    if link == "logit":
-        return np.asarray(scipy.special.expit(predictor))
-    return np.asarray(-np.expm1(-np.exp(np.minimum(predictor, 50))))
+def _root(covariance: Floats) -> Floats:
+    """The symmetric root, which is unique, and exists also where some variances are 0."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
 
 
-def _design(loadings: Floats, indices: Floats, weights: Floats, by_age: bool) -> Any:
-    """The sparse derivatives of all cells' predictors by the parameters."""
-    kron, ages = scipy.sparse.kron, scipy.sparse.eye_array(len(loadings))
-    own = [kron(ages, column[:, None], "csr") for column in (np.ones(indices.shape[1]), *indices)] if by_age else []
-    return scipy.sparse.hstack([*own, kron(loadings, weights.T, "csr")], format="csr")
+class _Outlook:
+    """A model's predictors in some years. Each is a weighted sum of the fitted indices and cohort effects."""
+
+    def __init__(self, model: MortalityModel, years: ArrayLike) -> None:
+        t = np.atleast_1d(finite(years, "The years"))
+        self.model, self.walk, self.jumps = model, model._walk.at(t), t >= model.years[-1]
+        self.indices = model.indices @ self.walk.shares
+        self.centre = model.level[:, None] + model.loadings @ self.indices
+        if model.cohorts and model.ages is not None:
+            if (t != t.round()).any() or np.abs(t - model.years[-1]).max() > 1000:
+                raise TafelwerkError("A model with cohorts gives rates for whole years, within 1,000 of its data.")
+            born, self.places = np.unique(t - model.ages[:, None], return_inverse=True)
+            self.cohorts = model.cohorts.at(born)
+            self.centre += (model.cohorts.effects @ self.cohorts.shares)[self.places]
+        if model.jump:
+            self.centre += np.outer(model.jump[0], self.jumps)
+
+    def slopes(self) -> Any:
+        """The sparse derivatives of all cells' predictors by the parameters."""
+        model, kron = self.model, scipy.sparse.kron
+        later = [kron(model.loadings, self.walk.shares.T, "csr")]
+        if model.cohorts:
+            shares = self.cohorts.shares
+            later.append(scipy.sparse.csr_array(np.where(np.abs(shares) > 1e-14, shares, 0).T)[self.places.ravel()])
+        ages = scipy.sparse.eye_array(len(model.level))
+        by_age = (len(model.covariance) - sum(each.shape[1] for each in later)) // len(model.level)
+        own = [kron(ages, column[:, None], "csr") for column in (np.ones(self.jumps.size), *self.indices)[:by_age]]
+        return scipy.sparse.hstack([*own, *later], format="csr")
+
+    def estimation(self) -> Floats:
+        """The variance that comes from the error of the fitted parameters."""
+        slopes = self.slopes()
+        return np.asarray(slopes.multiply(slopes @ self.model.covariance).sum(axis=1)).reshape(self.centre.shape)
 
 
-@dataclass(frozen=True)
-class _Cells:
-    """Cells that do not count have neither deaths nor exposure."""
-
-    ages: Floats
-    years: Floats
-    deaths: Floats
-    exposure: Floats
-    link: Link
-
-    def moments(self, predictor: Floats) -> tuple[Floats, Floats]:
-        if self.link == "log":
-            mean = self.exposure * np.exp(np.clip(predictor, -100, 50))
-            return mean, mean
-        q = scipy.special.expit(np.clip(predictor, -100, 30))
-        return self.exposure * q, self.exposure * q * (1 - q)
-
-    def deviance(self, predictor: Floats) -> float:
-        mean = self.moments(predictor)[0]
-        alive = unit_deviances(self.exposure - self.deaths, self.exposure - mean) if self.link == "logit" else 0
-        return float(np.sum(unit_deviances(self.deaths, mean) + alive))
-
-    def log_likelihood(self, predictor: Floats) -> float:
-        d, e, mean = self.deaths, self.exposure, self.moments(predictor)[0]
-        gammaln, xlogy = scipy.special.gammaln, scipy.special.xlogy
-        if self.link == "log":
-            return float(np.sum(xlogy(d, mean) - mean - gammaln(d + 1)))
-        # The binomial coefficient is taken at whole numbers, as is usual.
-        n, k = e.round(), d.round()
-        ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
-        return float(np.sum(d * predictor - e * np.logaddexp(0, predictor) + ways))
-
-    def crude(self) -> Floats:
-        """The observed predictors, nudged away from no deaths."""
-        lives = self.exposure - self.deaths * (self.link == "logit")
-        usual = (self.deaths.sum(axis=1, keepdims=True) + 0.5) / (lives.sum(axis=1, keepdims=True) + 0.5)
-        return np.asarray(np.log((self.deaths + 1) / (lives + 1 / usual)))
-
-
-def unclipped(ages: ArrayLike, years: ArrayLike, clip: int) -> NDArray[np.bool_]:
-    """The cells that belong to neither the `clip` earliest nor the `clip` latest cohorts."""
-    born = -np.subtract.outer(ages, years)
-    return np.asarray((born >= born.min() + clip) & (born <= born.max() - clip))
-
-
-def _cells(ages: ArrayLike, years: ArrayLike, deaths: ArrayLike, exposure: ArrayLike, link: Link, clip: int) -> _Cells:
-    x, t, (d, e) = finite(ages, "Ages"), finite(years, "The years"), observations(deaths, exposure)
-    if link not in ("log", "logit") or clip < 0:
-        raise TafelwerkError("The link is 'log' or 'logit', and the number of clipped cohorts is not negative.")
-    if x.ndim != 1 or d.shape != (x.size, *t.shape) or (np.diff(t) <= 0).any():
-        raise TafelwerkError("Give a row for each age and a column for each year, with the years ascending.")
-    if x.size < 3 or t.size < LEAST_YEARS:
-        raise TafelwerkError(f"The model needs 3 ages and {LEAST_YEARS} years, but has {x.size} and {t.size}.")
-    if link == "logit" and (over := (d > e).any(axis=1)).any():
-        raise TafelwerkError(f"Deaths exceed the initial exposure at age {spans(x[over])}. Narrow the ages.")
-    counted = unclipped(x, t, clip)
-    return _Cells(x, t, d * counted, e * counted, link)
-
-
-def _need_deaths(deaths: Floats, labels: Floats, name: str, model: str) -> None:
-    """Each row has two parameters or shares them, and with deaths in only one cell they can run off to infinity."""
-    if (thin := np.count_nonzero(deaths, axis=1) < 2).any():
+def _from_observed(model: MortalityModel, cells: Observed) -> MortalityModel:
+    """Add the last year's residuals. As far as its weight is below 1, those of the years before stand in."""
+    w = cells.weights
+    shares = w * np.append(np.cumprod(1 - w[:0:-1])[::-1], 1)
+    used = shares > 0
+    deaths, exposure = (each[:, used] / w[used] for each in (cells.deaths, cells.exposure))
+    others = exposure - deaths * (cells.link == "logit")
+    if (lacking := (deaths == 0) | (others == 0)).any():
         raise TafelwerkError(
-            f"{model} needs deaths in at least two cells of each {name}, and lacks them at {name} "
-            f"{spans(labels[thin])}. Narrow the range, or graduate the surface instead."
+            f"The observed rates of {spans(cells.years[used][lacking.any(axis=0)])} are 0, 1 or missing at age "
+            f'{spans(cells.ages[lacking.any(axis=1)])}. Narrow the ages, or set `jump_off = "fitted"`.'
         )
+    outlook = _Outlook(replace(model, weights=None), cells.years[used])
+    # A residual is uncorrelated with the estimates, so its variance is what they leave of the observation's.
+    variance = np.maximum(1 / deaths + (cells.link == "logit") / others - outlook.estimation(), 0)
+    residuals = np.log(deaths / others) - outlook.centre
+    return replace(model, jump=(residuals @ shares[used], variance @ shares[used] ** 2))
 
 
-def _maximise(
-    cells: _Cells, start: Floats, parts: Callable[[Floats], tuple[Floats, Floats, Floats]], name: str
+def cohort_model(
+    ages: ArrayLike,
+    years: ArrayLike,
+    deaths: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    model: Model = "apc",
+    link: Link | None = None,
+    clip: int = 0,
+    weights: ArrayLike | None = None,
+    jump_off: JumpOff = "fitted",
 ) -> MortalityModel:
-    """Fisher scoring. `parts` gives level, loadings and indices."""
-
-    def predictor(point: Floats) -> Floats:
-        level, loadings, indices = parts(point)
-        return np.asarray(level[:, None] + loadings @ indices)
-
-    point, ages, by_age = start, cells.ages.size, start.size > parts(start)[2].size
-    for _ in range(300):
-        (level, loadings, indices), current = parts(point), predictor(point)
-        mean, variance = cells.moments(current)
-        slopes = _design(loadings, indices, np.eye(cells.years.size), by_age)
-        information = (slopes.T @ slopes.multiply(variance.reshape(-1, 1))).toarray()
-        if by_age:
-            # Shifting k against a, or scaling it against b, changes no rate. This pins both down.
-            pins = np.zeros((2, point.size))
-            pins[0, 2 * ages :], pins[1, ages : 2 * ages] = 1, loadings[:, 0]
-            information += pins.T @ pins * information.diagonal().mean()
-        try:
-            factor = scipy.linalg.cho_factor(information)
-        except np.linalg.LinAlgError:
-            break
-        score = slopes.T @ (cells.deaths - mean).ravel()
-        step, misfit = scipy.linalg.cho_solve(factor, score), cells.deviance(current)
-        # A parameter on its way to infinity gains ever less, but keeps moving the rates.
-        if step @ score < 1e-8 and np.abs(slopes @ step).max() < 1e-4:
-            covariance = scipy.linalg.cho_solve(factor, np.eye(point.size))
-            fitted = (point.size - 2 * by_age, cells.log_likelihood(current), misfit, covariance)
-            return MortalityModel(cells.link, cells.years, level, loadings, indices, *fitted)
-        for _ in range(30):
-            if cells.deviance(predictor(point + step)) <= misfit + 1e-7:
-                break
-            step /= 2
-        point = point + step
-    raise TafelwerkError(
-        f"{name} does not converge: the data are too thin for it, or show no common change over the years. "
-        "Narrow the ages, or graduate the surface instead."
-    )
-
-
-def lee_carter(
-    ages: ArrayLike, years: ArrayLike, deaths: ArrayLike, exposure: ArrayLike, *, link: Link = "log", clip: int = 0
-) -> MortalityModel:
-    """Fit a(x) + b(x) k(t) by maximum likelihood, with sum b = 1 and sum k = 0.
+    """Fit a model of the age-period-cohort family by maximum likelihood.
 
     Args:
         ages: The ages of the rows.
         years: The years of the columns.
         deaths: The deaths.
         exposure: Central for the link `log`, initial for `logit`.
-        link: `log` models ln m with Poisson deaths; `logit` models logit q with binomial deaths.
+        model: One of those of the step `cohort_model`.
+        link: `log` models ln m with Poisson deaths; `logit` models logit q with binomial deaths. By default, `logit`
+            for `cairns_blake_dowd`, `m6` and `m7`, and else `log`.
         clip: Leave out this many of the earliest and of the latest cohorts, which have few cells.
+        weights: For each year, above 0 and at most 1.
+        jump_off: Forecast from the last year's `fitted` or `observed` rates.
     """
-    cells = _cells(ages, years, deaths, exposure, link, clip)
-    _need_deaths(cells.deaths, cells.ages, "age", "Lee-Carter")
-    _need_deaths(cells.deaths.T, cells.years, "year", "Lee-Carter")
-    size, crude = cells.ages.size, cells.crude()
-    a, weight = crude.mean(axis=1), np.sqrt(cells.deaths.sum(axis=1))
-    left, values, right = np.linalg.svd((crude - a[:, None]) * weight[:, None], full_matrices=False)
-    b = left[:, 0] / weight
-
-    def parts(point: Floats) -> tuple[Floats, Floats, Floats]:
-        return point[:size], point[size : 2 * size, None], point[None, 2 * size :]
-
-    start = np.concatenate([a, b / np.linalg.norm(b), right[0] * values[0] * np.linalg.norm(b)])
-    fit = _maximise(cells, start, parts, "Lee-Carter")
-    # No age's mortality has ever changed by a factor of e^12.
-    if (wild := np.abs(fit.loadings[:, 0]) * np.ptp(fit.indices) > 12).any():
-        raise TafelwerkError(
-            f"Lee-Carter's rates run off to 0 at age {spans(cells.ages[wild])}, where some years lack deaths. "
-            "Check the data, or narrow the ages."
-        )
-    total = fit.loadings.sum()
-    if abs(total) < 1e-3 * np.abs(fit.loadings).sum():
-        raise TafelwerkError("Lee-Carter finds changes that cancel over the ages, so no common trend. Narrow the ages.")
-    scale = np.repeat([1, 1 / total, total], [size, size, cells.years.size])
-    return replace(
-        fit,
-        loadings=fit.loadings / total,
-        indices=fit.indices * total,
-        covariance=fit.covariance * np.outer(scale, scale),
+    if model not in SETTINGS or jump_off not in ("fitted", "observed"):
+        raise TafelwerkError(f"The model is one of {', '.join(SETTINGS)}, and the jump-off is fitted or observed.")
+    setting = SETTINGS[model]
+    cells = Observed.of(ages, years, deaths, exposure, setting.link if link is None else link, clip, weights)
+    fit, cohorts = maximise(cells, setting), None
+    if fit.born.size:
+        # A cohort counts as much as the weightiest year in which it was seen.
+        counts, seen = np.zeros(fit.born.size), cells.exposure > 0
+        np.maximum.at(counts, np.searchsorted(fit.born, cells.born[seen]), (seen * cells.weights)[seen])
+        cohorts = CohortEffect(fit.born, fit.effects, counts, *setting.arima)
+    figures = fit.parameters, fit.log_likelihood, fit.deviance, fit.covariance
+    found = MortalityModel(
+        cells.link, cells.years, fit.level, fit.loadings, fit.indices, *figures, cells.ages, cells.weights, cohorts
     )
+    if jump_off == "fitted":
+        return found
+    return _from_observed(found, Observed.of(ages, years, deaths, exposure, cells.link, 0, weights))
+
+
+def lee_carter(
+    ages: ArrayLike, years: ArrayLike, deaths: ArrayLike, exposure: ArrayLike, *, link: Link = "log", clip: int = 0
+) -> MortalityModel:
+    """Fit a(x) + b(x) k(t), with sum b = 1 and sum k = 0. The arguments are those of `cohort_model`."""
+    return cohort_model(ages, years, deaths, exposure, model="lee_carter", link=link, clip=clip)
 
 
 def cairns_blake_dowd(
@@ -264,12 +243,6 @@ def cairns_blake_dowd(
 ) -> MortalityModel:
     """Fit logit q = k1(t) + k2(t) (x - mean age) to deaths and initial exposure. It suits ages from about 55.
 
-    The arguments are those of `lee_carter`. Ages without exposure lie on the same lines.
+    The arguments are those of `cohort_model`. Ages without exposure lie on the same lines.
     """
-    cells = _cells(ages, years, deaths, exposure, "logit", clip)
-    _need_deaths(cells.deaths.T, cells.years, "year", "Cairns-Blake-Dowd")
-    seen = cells.exposure.any(axis=1)
-    loadings = np.column_stack([np.ones(cells.ages.size), cells.ages - cells.ages[seen].mean()])
-    start = scipy.linalg.lstsq(loadings[seen], cells.crude()[seen])[0].ravel()
-    level = np.zeros(cells.ages.size)
-    return _maximise(cells, start, lambda point: (level, loadings, point.reshape(2, -1)), "Cairns-Blake-Dowd")
+    return cohort_model(ages, years, deaths, exposure, model="cairns_blake_dowd", clip=clip)

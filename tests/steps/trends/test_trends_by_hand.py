@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from tafelwerk import Table
 from tafelwerk.methods import forecasts
 from tafelwerk.methods.trend import add_improvement
+from tafelwerk.steps.trends.back_test import back_test
 from tafelwerk.steps.trends.estimation import implied_trend, log_linear_trend, rolling_trends
-from tafelwerk.steps.trends.forecasts import back_test, cairns_blake_dowd, forecast_trend, lee_carter
+from tafelwerk.steps.trends.forecasts import cairns_blake_dowd, forecast_trend, lee_carter
 from tafelwerk.steps.trends.generations import apply_trend, cohort_table, generation_table
 
 AGES, YEARS = np.arange(80, 84), np.arange(2000, 2006)

@@ -25,14 +25,19 @@ _DPI = 150
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A `line` has its bounds as a band, `observed` points and `points` have them as bars. NaN leaves a gap."""
+    """A `line` has its bounds as a band, `observed` points and `points` have them as bars. NaN leaves a gap.
+
+    `cells` are squares at whole x and y, coloured by `z`.
+    """
 
     label: str
     x: Floats
     y: Floats
-    style: Literal["line", "steps", "points", "observed", "bars"] = "line"
+    style: Literal["line", "steps", "points", "observed", "bars", "cells"] = "line"
     lower: Floats | None = None
     upper: Floats | None = None
+    #: From -1, which is blue, to 1, which is red.
+    z: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +108,8 @@ def _vertical(row: Row, most: int) -> tuple[float, float, dict[float, str]]:
     bounds = [_scaled(side, log) for each in series for side in (each.lower, each.upper) if side is not None]
     outer = np.concatenate([values, *bounds])
     outer = outer[np.isfinite(outer)]
+    if series[0].style == "cells":
+        return low - 0.6, high + 0.6, {tick: number(tick, 10) for tick in _round_ticks(low, high, most, whole=True)}
     reach = (high - low) / 4 if series[0].style != "points" else math.inf
     low, high = max(outer.min(), low - reach), min(outer.max(), high + reach)
     pad = (high - low) * 0.05 if high - low > 1e-7 * max(abs(high), 1e-9) else abs(high) * 0.05 or 1
@@ -143,6 +150,11 @@ def _strokes(x: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
 def _draw_series(axes: Any, series: Series, pen: int, log: bool, floor: float) -> Any:
     """Gives the artist that stands for the series in the legend."""
     x, y = series.x, _scaled(series.y, log)
+    if series.z is not None:
+        image = np.full((int(np.ptp(y)) + 1, int(np.ptp(x)) + 1), np.nan)
+        image[(y - y.min()).astype(int), (x - x.min()).astype(int)] = series.z
+        edges = [np.arange(each.min() - 0.5, each.max() + 1) for each in (x, y)]
+        return axes.pcolormesh(*edges, image, cmap="RdBu_r", vmin=-1, vmax=1, zorder=1.2)
     colour, dashes = (_GREY, "-") if series.style == "observed" else (COLOURS[pen], _DASHES[pen])
     if series.lower is not None and series.upper is not None:
         lower = np.where(series.lower <= 0, floor, _scaled(series.lower, log)) if log else series.lower

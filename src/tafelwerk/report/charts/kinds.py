@@ -12,6 +12,7 @@ from tafelwerk.recipe.sources import Source
 from tafelwerk.recipe.study import Step
 from tafelwerk.report.charts import curves as c
 from tafelwerk.report.charts.drawing import Chart, Panel, Row, Series
+from tafelwerk.report.charts.forecasts import paths_chart, residual_chart
 from tafelwerk.report.charts.values import figures_chart
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import has_amounts
@@ -249,12 +250,16 @@ def _over_time(table: Table) -> Chart:
 
 def _population(subject: Subject) -> Iterator[Chart]:
     table, columns = subject.table, set(subject.table.frame.columns)
-    if columns & {"q", "m"} or columns >= {"deaths", "exposure"}:
+    if table.keys[3:] == ("path",) and "q" in columns and not class_keys(table):
+        yield paths_chart(table, Q)
+    elif columns & {"q", "m"} or columns >= {"deaths", "exposure"}:
         rates = series_rates(table)
         if rates.frame.height:
             yield from _several(replace(subject, outcome=replace(subject.outcome, table=rates), inputs=()))
         if isinstance(subject.node, Step) and rates.frame["year"].n_unique() > 2 and len(rates.keys) == 3:
             yield _over_time(rates)
+            for data in subject.of_kind("population", "experience")[:1]:
+                yield from residual_chart(table, data)
     elif column := next((name for name in ("population", "exposure", "deaths") if c.is_number(table, name)), None):
         rows = [Row(column.capitalize(), _family(table, column))]
         yield Chart(f"{column.capitalize()} by age", _some_of(table).strip(), "Age", rows)
