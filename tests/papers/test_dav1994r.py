@@ -6,6 +6,8 @@ from support import PUBLIC, ROOT, derive, example
 from tafelwerk.methods.margins import safety_level
 
 FOLDER = ROOT / "pipelines" / "dav1994r"
+POLICY = ["sex", "entry_age", "annuity_age"]
+FIFTH_AGES = np.arange(20, 101, 5)
 
 
 def printed(file, sex, column):
@@ -39,7 +41,7 @@ reference = "printed:dav1994r_trend"
 def test_every_check_passes(study):
     checks = study.checks()
     assert [str(check) for check in checks if not check.passed] == []
-    assert sum(check.name.endswith("_as_printed") for check in checks) == 12
+    assert sum(check.name.endswith("_as_printed") for check in checks) == 26
     assert set(study.study.published) == {"trend", "base", "generation", "shift_base", "age_shift"}
 
 
@@ -105,16 +107,93 @@ def test_cohort_and_shifts_from_the_printed_base(from_print, sex):
     assert list(column(from_print, "age_shift", sex, "shift")) == list(printed("table6_age_shift.csv", sex, "shift"))
 
 
-def test_life_expectancy_of_the_cohort_1955(variant):
-    more = '[steps.e]\nmethod = "annuity_values"\ninput = "generation"\ninterest = 0.04\nages = [40, 60]\n'
-    values = variant("dav1994r", more + "start_years = [1995, 2015]").outcome("e").table.where(birth_year=1955)
-    assert list(values.where(sex="m").at([40, 60], "life_expectancy").round(1)) == [44.4, 26.3]
-    assert list(values.where(sex="f").at([40, 60], "life_expectancy").round(1)) == [50.1, 31.1]
-
-
 def test_relative_mortality_of_men(study):
     total = study.outcome("relative_mortality").findings["total"]
     assert (total["deaths"], round(total["expected"]), round(total["ratio"], 3)) == (16_619, 21_621, 0.769)
+    assert round(study.outcome("relative_mortality").findings["by_sex"]["m"]["exposure_weighted_ratio"], 3) == 0.756
+
+
+@pytest.mark.parametrize(("sex", "wanted", "digits", "slips"), [("m", 0.667, 3, []), ("f", 0.79, 2, [73])])
+def test_the_further_columns_of_relative_mortality(step, sex, wanted, digits, slips):
+    """Men in 1988-1992, and women in 1967-1992."""
+    rows = pl.read_csv(FOLDER / "printed" / "table3_further_columns.csv").filter(sex=sex)
+    outcome = step(
+        'method = "actual_expected"; input = "lives"; reference = "rates"; by = ["sex", "age"]',
+        lives=("experience", rows["sex", "age", "exposure", "deaths"], 'exposure = "initial"'),
+        rates=("period", rows.select("sex", "age", q=pl.col("expected") / pl.col("exposure"))),
+    )
+    # The expected deaths are printed as whole numbers.
+    rounding = 0.0005 + rows["ratio"] * 0.5 / rows["expected"]
+    assert rows["age"].filter((outcome.table.frame["ratio"] - rows["ratio"]).abs() > rounding).to_list() == slips
+    bound = 0.5 * 10**-digits + np.average(rounding - 0.0005, weights=rows["exposure"])
+    assert outcome.findings["by_sex"][sex]["exposure_weighted_ratio"] == pytest.approx(wanted, abs=bound)
+
+
+def test_the_annuitants_meet_the_shifted_rate_of_their_year_of_birth(study):
+    lives = pl.read_csv(FOLDER / "annuitants_1988_92.csv")
+    x = lives["age"].to_numpy()
+    shifted = x + printed("table6_age_shift.csv", "m", "shift")[1990 - x - 1900]
+    wanted = lives["exposure"].to_numpy() * printed("table5_cohort_1955.csv", "m", "q_shift_base")[shifted]
+    # The tolerance of the check on the shift base.
+    assert column(study, "annuitants_against_shift", "m", "expected") == pytest.approx(wanted, rel=0.004)
+
+
+def test_the_american_premiums_of_men_lie_above_print(study):
+    ours = study.outcome("single_premiums_abroad").table.frame
+    both = pl.read_csv(FOLDER / "printed" / "table8_foreign_premiums.csv").filter(sex="m").join(ours, POLICY)
+    assert (both["american_single_premium"] / both["single_american"]).is_between(1.002, 1.004).sum() == 5
+
+
+def test_the_japanese_premiums_with_a_table_for_the_deferment(tmp_path):
+    recipe = """
+        [sources.deferment]
+        reference = { m = "soa:50039", f = "soa:50040" }
+        where.age = [30, 64]
+        [sources.payment]
+        reference = { m = "soa:50015", f = "soa:50016" }
+    """
+    for age in (60, 65):
+        recipe += f"""
+        [steps.joined_{age}]
+        method = "splice"
+        segments = [["deferment", 30, {age - 1}], ["payment", {age}, "auto"]]
+        [steps.from_{age}]
+        method = "annuity_premiums"
+        input = "joined_{age}"
+        interest = 0.04
+        entry_ages = [30, 35, 40, 45, 60]
+        annuity_ages = [{age}]
+        publish = true
+        """
+    japan = derive(tmp_path, recipe)
+    ours = pl.concat(japan.outcome(f"from_{age}").table.frame for age in (60, 65))
+    both = pl.read_csv(FOLDER / "printed" / "table8_foreign_premiums.csv").join(ours, POLICY)
+    assert both.height == 10
+    for kind in ("single", "annual"):
+        assert (both[f"{kind}_premium"] - both[f"{kind}_japanese"]).abs().max() <= 0.001
+
+
+def improvement(table, sex, ages):
+    return -np.expm1(-table.where(sex=sex).at(ages, "F"))
+
+
+@pytest.mark.parametrize(
+    ("step", "name", "means", "slips"),
+    [("secular_trend", "since_1871", (0.0054, 0.0094), []), ("trend", "dav1994r", (0.0114, 0.0170), [("m", 30)])],
+)
+def test_the_yearly_improvement_and_its_mean(study, step, name, means, slips):
+    table, differing = study.outcome(step).table, []
+    for sex, mean in zip("mf", means, strict=True):
+        miss = abs(improvement(table, sex, FIFTH_AGES) - printed("table1_improvement.csv", sex, name))
+        differing += [(sex, age) for age in FIFTH_AGES[miss > 5e-5]]
+        assert improvement(table, sex, range(60, 90)).mean() == pytest.approx(mean, abs=5e-5)
+    assert differing == slips
+
+
+def test_the_british_projection_gives_the_printed_improvement(study):
+    before, after = (study.outcome(name).table.where(sex="f", policy_year=2) for name in ("british_1980", "british"))
+    in_2000 = 1 - (1 - after.at(FIFTH_AGES) / before.at(FIFTH_AGES)) * 0.6 / 0.84
+    assert 1 - in_2000 ** (1 / 20) == pytest.approx(printed("table1_improvement.csv", "f", "british"), abs=5e-5)
 
 
 @pytest.mark.public_data
@@ -133,6 +212,32 @@ def test_the_trend_from_the_general_life_tables(step):
             printed("table2_trend.csv", sex, "F"), abs=2e-5
         )
         assert -np.expm1(-recent.where(sex=sex).at(range(60, 90), "F")).mean() == pytest.approx(mean, abs=5e-5)
+        wanted = printed("table1_improvement.csv", sex, "since_1949")
+        # The printed rounding, and the 2e-5 by which the trend of these copies may differ.
+        assert improvement(recent, sex, FIFTH_AGES) == pytest.approx(wanted, abs=5e-5 + 2e-5)
+    found = step('method = "log_linear_trend"; input = "series"; ages = [60, 89]', series=series).findings
+    assert [round(found[sex]["mean_trend"], 4) for sex in "mf"] == [0.0054, 0.0095]
+    assert [round(found[sex]["mean_improvement"], 4) for sex in "mf"] == [0.0054, 0.0094]
+    # The paper prints no coefficient, and calls the lines a very good fit on average.
+    assert all(found[sex]["mean_correlation"] < -0.9 for sex in "mf")
+
+
+@pytest.mark.public_data
+@pytest.mark.parametrize(("first", "means"), [(1972, (0.0160, 0.0217)), (1982, (0.0185, 0.0211))])
+def test_the_recent_trends_from_another_source_of_the_same_years(tmp_path, first, means):
+    """Single years are not the paper's three-year tables, so a tenth of the trend is allowed."""
+    recipe = f"""
+        [sources.series]
+        kind = "population"
+        file = '{PUBLIC / "hmd" / "DEUTW.Mx_1x1.txt"}'
+        where = {{ year = [{first}, 1991], age = [60, 89] }}
+        [steps.trend]
+        method = "log_linear_trend"
+        input = "series"
+        publish = true
+    """
+    found = derive(tmp_path, recipe).outcome("trend").findings
+    assert [found[sex]["mean_improvement"] for sex in "mf"] == pytest.approx(means, rel=0.1)
 
 
 @pytest.mark.public_data

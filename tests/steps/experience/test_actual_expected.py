@@ -82,6 +82,16 @@ def test_bands_name_their_first_and_last_value():
     assert rows.select("age", "age_to", "deaths").rows() == [(18, 19, 20), (20, 29, 100), (30, 39, 100), (40, 42, 30)]
 
 
+def test_the_ratios_of_single_ages_are_weighted_by_exposure():
+    rates = [("u", 60, 0.01), ("u", 61, 0.1), ("u", 62, 0.0)]
+    rows = [("m", 60, 2000, 1000, 2), ("m", 60, 2001, 2000, 13), ("m", 61, 2000, 1000, 100), ("m", 62, 2000, 50, 0)]
+    lives = experience([*rows, ("f", 60, 2000, 100, 1)], "sex age year exposure deaths")
+    for keys in ({"by": ["age"]}, {"by": ["year", "age", "sex"], "bands": {"age": [60]}}):
+        found = actual_expected(lives, table("period", rates, "sex age q"), **keys).findings["by_sex"]
+        assert found["m"]["exposure_weighted_ratio"] == pytest.approx((3000 * 0.5 + 1000 * 1) / 4000)
+        assert found["f"] == {"withheld": True}
+
+
 def test_withheld_rows_show_nothing_but_count_in_the_totals():
     lives = experience(
         [("m", 40, 1000, 9, 5e6, 7e4), ("m", 41, 1000, 10, 5e6, 3e4), ("f", 40, 1000, 3, 1e6, 1e3)],

@@ -35,6 +35,21 @@ def test_the_regression_agrees_with_scipy():
         assert fit.rates(2020)[age] == pytest.approx(math.exp(line.intercept + 2020 * line.slope))
 
 
+def test_the_mean_improvement_and_correlation_agree_with_numpy(step):
+    years, noise = np.arange(2000, 2008), np.random.default_rng(3).uniform(0.95, 1.05, (8, 4))
+    # The rate at 62 never changes, so it has no correlation.
+    noise[:, 2] = 1
+    data = ("population", series(years, lambda year, q: q * noise[year - 2000]))
+    logs, w = np.log(noise * [rates(year) for year in years]), np.append(np.ones(7), 0.25)
+    r = np.array([(c := np.cov(years, logs[:, n], aweights=w))[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) for n in (0, 1, 3)])
+    keys = 'method = "log_linear_trend"; input = "data"; year_weights = { 2007 = 0.25 }'
+    found = step(keys, data=data).findings["m"]
+    assert found["mean_improvement"] == pytest.approx(1 - np.exp(np.polyfit(years, logs, 1, w=np.sqrt(w))[0]).mean())
+    assert found["mean_correlation"] == pytest.approx(r.mean())
+    assert found["weakest_correlation"] == {"age": [60, 61, 63][n := np.abs(r).argmin()], "r": pytest.approx(r[n])}
+    assert "mean_correlation" not in step(f"{keys}; ages = [62, 62]", data=data).findings["m"]
+
+
 def test_half_years_and_years_left_out(step):
     data = ("population", series([1990.5, 2000.0, 2010.5, 2020.0], lambda year, q: q * (2 if year == 2020 else 1)))
     trend = step('method = "log_linear_trend"; input = "data"; leave_out = [2020]', data=data)

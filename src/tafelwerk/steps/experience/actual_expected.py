@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import polars as pl
 from pydantic import AfterValidator, Field
 
@@ -51,6 +52,17 @@ def _check_grouping(experience: Table, by: Sequence[str], bands: Mapping[str, Se
         )
 
 
+def _weighted_by_exposure(cells: pl.DataFrame, age: str) -> dict[str, float]:
+    """For each sex, the mean of its single ages' ratios. An age at which no death is expected has no ratio."""
+    means = {}
+    for (sex,), own in cells.partition_by("sex", as_dict=True).items():
+        sums = (own["exposure"], own["deaths"], own["exposure"] * own["q"])
+        exposure, deaths, expected = (np.bincount(own[age], each) for each in sums)
+        if (known := expected > 0).any():
+            means[str(sex)] = float(np.average(deaths[known] / expected[known], weights=exposure[known]))
+    return means
+
+
 @shifts_a_base_table
 @method("values", per_sex=False, formula="ratio = sum deaths / sum (initial exposure * q)")
 def actual_expected(
@@ -70,6 +82,7 @@ def actual_expected(
     Each cell of the experience meets its own rate before anything is summed. The findings hold the totals, with
     the withheld rows counted in. The bounds take deaths as Poisson; those by amounts need the squared amounts.
     Rows of sex `u` that are the total of men and women do not count again in a sum over the sexes.
+    With age in `by`, each sex's findings also hold the mean of its single ages' ratios, weighted by exposure.
 
     Args:
         input: The experience.
@@ -133,6 +146,10 @@ def actual_expected(
         "by_sex": {row["sex"]: shown(row) for row in compare(["sex"]).sort("sex").to_dicts()},
         "withheld_rows": rows["withheld"].sum(),
     }
+    if "age" in by:
+        for sex, ratio in _weighted_by_exposure(cells, f"key{by.index('age')}").items():
+            if not findings["by_sex"][sex].get("withheld"):
+                findings["by_sex"][sex]["exposure_weighted_ratio"] = ratio
     if (basis := input.meta.get("age_basis", "last_birthday")) != "last_birthday" and "age_basis" not in reference.meta:
         findings["note"] = (
             f"The experience counts ages by {basis.replace('_', ' ')}, and '{reference.name}' does not say how it "

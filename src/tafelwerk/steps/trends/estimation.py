@@ -73,6 +73,16 @@ def _used(years: Floats) -> dict[str, object]:
     return {"tables": years.size, "years": listed_years(years)}
 
 
+def _correlations(x: Integers, q: Floats, fit: trend.TrendFit) -> dict[str, object]:
+    """Of the year and ln q, from the slope's t-statistic. An age whose rate never changes has none."""
+    if not (moving := np.ptp(q, axis=0) > 0).any():
+        return {}
+    F, error = fit.F[moving], fit.standard_error[moving]
+    r = -F / np.sqrt(F**2 + (len(q) - 2) * error**2)
+    weakest = np.abs(r).argmin()
+    return {"mean_correlation": r.mean(), "weakest_correlation": {"age": x[moving][weakest], "r": r[weakest]}}
+
+
 @method("trend", formula="ln q(x, t) = B(x) - F(x) t, by least squares for each age")
 def log_linear_trend(
     input: Population,
@@ -83,7 +93,9 @@ def log_linear_trend(
 ) -> Result:
     """The yearly improvement at each age, from a series of at least three period tables.
 
-    The column `standard_error` takes the tables as independent, so it is too low where their periods overlap.
+    The column `standard_error` takes the tables as independent, so it is too low where their periods overlap. The
+    findings hold the means over the ages of F, of the improvement 1 - exp(-F) and of the correlation of the year with
+    ln q, which is -1 for a steady fall.
 
     Args:
         input: A series with q, m, or deaths and exposure. From m, q is 1 - exp(-m).
@@ -95,7 +107,8 @@ def log_linear_trend(
     x, t, q, w = _tables(input, ages, years, leave_out, year_weights)
     fit = trend.fit_trend(t, q, w)
     columns = {"age": x, "F": fit.F, "standard_error": fit.standard_error}
-    return Result(columns, {**_used(t), "mean_trend": fit.F.mean()}, meta={"year": None})
+    means = {"mean_trend": fit.F.mean(), "mean_improvement": -np.expm1(-fit.F).mean()}
+    return Result(columns, {**_used(t), **means, **_correlations(x, q, fit)}, meta={"year": None})
 
 
 @method("period", formula="q(x) = exp(B(x) - F(x) year), with B and F from least squares on ln q")
