@@ -13,6 +13,7 @@ WITH cells AS (
         row_number() OVER () - 1 AS record,
         {{ typed.policy_id }} AS policy_id,
         {{ typed.death_date }} AS death_date,
+        {{ reported }} AS reported,
         {{ typed.get("status", "NULL::VARCHAR") }} AS status,
         {{ typed.get("cause", "NULL::VARCHAR") }} AS cause
     FROM {{ relation }}
@@ -22,6 +23,7 @@ SELECT
     record,
     {{ key_columns() }},
     death_date,
+    reported,
     cause,
     coalesce(status, '') AS status,
     {{ is_death("cells.status") }} AS is_death,
@@ -57,7 +59,7 @@ SELECT
 SELECT
     * REPLACE (coalesce(rule, CASE
         WHEN death_date <> first(death_date) OVER policy THEN 'a second date of death for the policy'
-    END) AS rule),
+    END) AS rule, min(reported) OVER (PARTITION BY policy_key, policy_text, death_date) AS reported),
     rule IS NULL AND row_number() OVER policy = 1 AS counts
 FROM {{ claims }}
 WHERE is_death
@@ -65,7 +67,7 @@ WINDOW policy AS (PARTITION BY policy_key, policy_text, rule ORDER BY delivery, 
 {%- endmacro %}
 
 {% macro counting() %}
-(SELECT policy_key, policy_text, death_date, cause FROM {{ claims }} WHERE counts)
+(SELECT policy_key, policy_text, death_date, reported, cause FROM {{ claims }} WHERE counts)
 {%- endmacro %}
 
 {% macro matched() %}

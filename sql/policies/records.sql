@@ -58,6 +58,7 @@ WITH cells AS (
         {% endfor %}
         {{ typed.get("status", "NULL::VARCHAR") }} AS status,
         {{ typed.get("cause", "NULL::VARCHAR") }} AS stated_cause,
+        {{ reported }} AS stated_report,
         {% for dimension in dimensions %}
         {{ dimension.value }} AS value_{{ loop.index }},
         {% if dimension.limits %}
@@ -82,6 +83,7 @@ lives AS (
         claims.death_date AS claimed,
         {% endif %}
         {{ "coalesce(claims.cause, stated_cause)" if claims else "stated_cause" }} AS any_cause,
+        {{ "least(claims.reported, stated_report)" if claims else "stated_report" }} AS any_report,
         {% set issue = "stated_policy_start" if "policy_start" in typed else "stated_entry_date" %}
         {% set half = " + 0.5" if not exact_ages and options.entry_age_basis == "last_birthday" else "" %}
         {% if "birth_date" in typed %}
@@ -202,6 +204,7 @@ SELECT
     scheduled,
     lost,
     CASE WHEN died THEN any_cause END AS cause,
+    {{ "NULL::DATE" if reported == "NULL::DATE" and not claims else "CASE WHEN died THEN any_report END" }} AS reported,
     CASE WHEN amount >= 0 AND amount < {{ largest_amount }} THEN (amount * 100)::BIGINT END AS cents,
     {% for dimension in dimensions %}
     {% if dimension.limits %}

@@ -28,7 +28,7 @@ linked AS (
         min(number) OVER (policy RANGE BETWEEN 1 FOLLOWING AND UNBOUNDED FOLLOWING) AS seen_after,
         coalesce(max(number) FILTER (NOT undated) OVER whole + 1, min(number) OVER whole) AS first_undated,
         arg_max(
-            {exit_date: exit_date, died: died, undated: undated, scheduled: scheduled, cause: cause},
+            {exit_date: exit_date, died: died, undated: undated, scheduled: scheduled, cause: cause, reported: reported},
             number::BIGINT << 40 | record
         ) OVER whole AS fate
     FROM listed
@@ -74,6 +74,7 @@ SELECT
         ends AND fate.died AS died,
         ends AND fate.scheduled AND NOT fate.undated AS scheduled,
         CASE WHEN ends AND fate.died THEN fate.cause END AS cause,
+        CASE WHEN ends AND fate.died THEN fate.reported END AS reported,
         CASE WHEN vanished AND fate.died AND seen_after IS NULL THEN 'after leaving' WHEN ends THEN lost END AS lost
     ),
     {% if options.count == "persons" %}

@@ -25,6 +25,11 @@ RECIPE = """
     prepare = "clean.sql"
     by = ["sex", "age", "year", "product"]
     publish = true
+
+    [sources.in_force]
+    kind = "portfolio"
+    records = "experience"
+    publish = true
 """
 QUERY = 'SELECT * EXCLUDE ("<b>old") FROM delivery WHERE amount::INTEGER > 0'
 
@@ -61,6 +66,7 @@ def test_the_yearly_update_needs_no_edit_and_each_release_rebuilds(root):
         ("data/policies/claims/all.csv", "claims"),
         ("pipelines/study/clean.sql", "prepare"),
     ]
+    assert read_lineage(current(root) / "in_force.parquet")["inputs"] == first.manifest["inputs"]
     text = html.unescape(re.sub(r"\s*(<[^>]*>\s*)+", " ", first.read("report.html").decode()))
     year = first.manifest["steps"][0]["findings"]["account_by_year"][-1]
     assert " ".join(map(str, year.values())) in text and "<b>old unused" in text and "clean.sql" in text
@@ -87,8 +93,8 @@ def test_the_yearly_update_needs_no_edit_and_each_release_rebuilds(root):
     shutil.rmtree(root / "data")
     shutil.rmtree(root / "pipelines")
     for release in (first, second, third):
-        rebuilt = publishing.rebuild(root / "warehouse", release, lambda line: None)["experience"]
-        assert rebuilt.frame.equals(release.table("experience").frame)
+        rebuilt = publishing.rebuild(root / "warehouse", release, lambda line: None)
+        assert all(rebuilt[name].frame.equals(release.table(name).frame) for name in ("experience", "in_force"))
 
 
 @pytest.mark.slow

@@ -142,10 +142,16 @@ class Office:
     def options(self, **options):
         return PolicyOptions(**{"start": date(2016, 1, 1), "end": date(2020, 12, 31), **options})
 
-    def study(self, *deliveries, combine="append", cache=None, rejects=None, **options):
+    def study(self, *deliveries, combine="append", cache=None, rejects=None, portfolio=False, **options):
         self.log.clear()
         return derive_experience(
-            deliveries, self.options(**options), combine=combine, cache=cache, rejects=rejects, log=self.log.append
+            deliveries,
+            self.options(**options),
+            combine=combine,
+            cache=cache,
+            rejects=rejects,
+            log=self.log.append,
+            portfolio=portfolio,
         )
 
     def verify(self, result, records, **options):

@@ -14,7 +14,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.policies import cluster as cluster_module
 
 distributed = pytest.importorskip("distributed")
-OPTIONS = {"by": ("sex", "age", "policy_year"), "on_bad_rows": "skip"}
+OPTIONS = {"by": ("sex", "age", "policy_year"), "on_bad_rows": "skip", "portfolio": True}
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def files(office):
 
 
 def outcome(result):
-    return result.columns.rows(), result.findings, result.checks
+    return result.columns.rows(), result.findings, result.checks, result.in_force and sorted(result.in_force.rows)
 
 
 @pytest.mark.parametrize("combine", ["append", "latest"])

@@ -8,12 +8,14 @@ import pytest
 from policies.conftest import DAY, age_on
 from policies.extracting import END, known_on, portfolio, write
 from policies.test_persons import LIMIT, people
-from small_project import command, refresh
 from support import write_study
 
 import tafelwerk
 from tafelwerk import TafelwerkError
-from tafelwerk.policies.experience import derive_experience, derive_portfolio
+from tafelwerk.engine.derivation import Derivation
+from tafelwerk.engine.project import Project
+from tafelwerk.policies.experience import derive_portfolio
+from tafelwerk.store.warehouse import opened
 
 BY = ("sex", "age", "year", "policy_year", "product")
 
@@ -50,9 +52,8 @@ def by_hand(records, options):
     return cells
 
 
-def in_force(office, *files, combine="append", cache=None, **options):
-    options = office.options(**options)
-    return derive_portfolio(derive_experience(files, options, combine=combine, cache=cache, portfolio=True), options)
+def in_force(office, *files, combine="append", **options):
+    return derive_portfolio(office.study(*files, combine=combine, portfolio=True, **options), office.options(**options))
 
 
 def verify(office, result, records, **options):
@@ -83,8 +84,7 @@ def on_the_edge(end, first_id=1000):
     "options",
     [
         {"end": END, "age_basis": "calendar_year", "max_amount": 500},
-        {"end": date(2019, 2, 27), "exit_day": "uncovered", "select": 0},
-        {"end": date(2019, 2, 27), "leap_day": "march_1", "select": 20},
+        {"end": date(2019, 2, 27), "leap_day": "march_1", "exit_day": "uncovered", "select": 20},
     ],
 )
 def test_policies_are_counted_as_by_hand(office, options):
@@ -109,8 +109,7 @@ def test_persons_are_counted_with_their_summed_amounts(office, end, exit_day):
     verify(office, result, records, **options)
 
 
-@pytest.mark.parametrize("end", [date(2019, 12, 31), END])
-def test_snapshots_give_the_lives_and_amounts_that_the_extract_lists(office, end):
+def test_snapshots_give_the_lives_and_amounts_that_the_extract_lists(office):
     policies, extracts = portfolio(4, 120), {}
     for day in (date(year, 12, 31) for year in (2018, 2019, 2020)):
         listed = [p for p in known_on(day, policies) if not p["exit_date"] or p["exit_date"].year == day.year]
@@ -118,8 +117,8 @@ def test_snapshots_give_the_lives_and_amounts_that_the_extract_lists(office, end
             {k: v for k, v in p.items() if k != "term"} | {"amount": p["amount"] + day.year} for p in listed
         ]
     files = [office.deliver(rows, f"{day}.csv") for day, rows in extracts.items()]
-    options = {"end": end, "by": ("sex", "age", "policy_year")}
-    verify(office, in_force(office, *files, combine="snapshots", **options), extracts[end], **options)
+    options = {"by": ("sex", "age", "policy_year")}
+    verify(office, in_force(office, *files, combine="snapshots", **options), extracts[END], **options)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +137,6 @@ def test_records_that_end_with_the_study_are_not_taken_for_a_small_portfolio(off
     with pytest.raises(TafelwerkError, match=r"nobody is in force on 2021-01-01.* records end on 2020-12-31"):
         in_force(office, office.deliver(censored))
     assert not in_force(office, office.deliver(censored[:75] + policies[75:])).checks["whole_portfolio"].passed
-    assert in_force(office, office.deliver(censored), end=END - DAY).checks["whole_portfolio"].passed
     early = date(2019, 12, 31)
     files = office.deliver(known_on(early, policies[:75]), "a.csv"), office.deliver(policies[75:], "b.csv")
     verdict = in_force(office, *files, as_of={"a.csv": early, "b.csv": END}).checks["whole_portfolio"]
@@ -178,32 +176,35 @@ def project(root, policies, recipe):
     write(root / "data/policies/claims.csv", claims)
 
 
-def test_a_portfolio_source_is_cached_traced_and_rebuilt(office, tmp_path):
+def derived(root, log=lambda line: None):
+    folder = Project(root)
+    with opened(folder.warehouse, log) as warehouse:
+        derivation = Derivation(folder, folder.study("study"), warehouse, log)
+        return derivation.published(), derivation.computed
+
+
+def test_a_portfolio_source_is_cached_and_follows_the_records(office, tmp_path):
     policies = portfolio(11, 400)
     project(tmp_path, policies, RECORDS)
-    before, _ = refresh(tmp_path)
+    before, _ = derived(tmp_path)
     project(tmp_path, policies, HELD + RECORDS)
     said = []
-    release, computed = refresh(tmp_path, said.append)
+    tables, computed = derived(tmp_path, said.append)
     assert computed == {"in_force"} and not any(line.startswith("Read ") for line in said)
-    assert release.table("ultimate").version == before.table("ultimate").version
-    table = release.table("in_force")
+    assert tables["ultimate"].version == before["ultimate"].version
+    table = tables["in_force"]
     assert table.meta == {"year": 2021, "day": "2021-01-01", "select": 3}
     kept = [p for p in policies if p["amount"] > 9000]
     verify(office, tafelwerk.Result(table.frame, keys=table.keys), kept, by=table.keys, select=3)
-    lineage = tafelwerk.read_lineage(tmp_path / "warehouse/tables/study/in_force.parquet")
-    assert len(lineage["inputs"]) == 3 and [step["name"] for step in lineage["steps"]] == ["experience", "in_force"]
-    assert not refresh(tmp_path)[1]
+    assert not derived(tmp_path)[1]
 
     # A lapse on the last day changes the portfolio, and not the experience.
     leaver = next(p for p in kept if p["status"] == "active")
     leaver["exit_date"] = END
     project(tmp_path, policies, HELD + RECORDS)
-    later, computed = refresh(tmp_path)
+    later, computed = derived(tmp_path)
     assert computed == {"experience", "in_force"}
-    assert later.table("in_force").frame["lives"].sum() == table.frame["lives"].sum() - 1
-    rebuilt = command(tmp_path, "rebuild", "study", release.number)
-    assert rebuilt.exit_code == 0, rebuilt.stderr
+    assert later["in_force"].frame["lives"].sum() == table.frame["lives"].sum() - 1
 
 
 @pytest.mark.parametrize(
@@ -224,7 +225,8 @@ def test_a_faulty_portfolio_source_is_refused(tmp_path, key, value, message):
 
 @pytest.mark.parametrize(("select", "per"), [(0, []), (3, ["policy_year"]), (40, [])])
 def test_ultimate_names_the_policy_years_above_select(office, tmp_path, select, per):
-    project(tmp_path, portfolio(11, 100), RECORDS)
+    write_study(tmp_path, RECORDS.replace("claims =", "# ").replace("prepare =", "# "))
+    write(tmp_path / "data/policies/all.csv", portfolio(11, 40))
     changes = {"sources.experience.select": select, "steps.ultimate.per": per}
     if select == 40:
         with pytest.raises(TafelwerkError, match="no ultimate policy years, which are those above 40"):

@@ -129,6 +129,10 @@ def expose(
     memory_limit: machine.MemoryLimit = None,
     threads: machine.Threads = None,
     scheduler: machine.Scheduler = None,
+    late_deaths: Annotated[
+        Literal["gross_up"] | None,
+        _delivery("--late-deaths", "gross_up", "Make up for deaths not yet reported, by the role report_date."),
+    ] = None,
 ) -> None:
     """Print exact exposure and deaths from policy records, as CSV."""
     from tafelwerk.policies.exposure import expose_deliveries
@@ -154,6 +158,7 @@ def expose(
         end=end if end in (None, "latest") else _day("--end", str(end)),
         as_of=_as_of(as_of or []),
         reporting_lag=reporting_lag,
+        late_deaths=late_deaths,
         claims=claims and _expanded(claims),
         claims_columns=reading.pairs("--map-claims", "ROLE=COLUMN", claims_columns or ()),
         prepare=prepare,
@@ -194,7 +199,9 @@ def expose(
         say(f"They are listed in {rejects}." if rejects else "--rejects FILE lists them, each with its line.")
     say(
         "{records_in_period:,} of {records:,} records lie in the study: "
-        "{exposure:,.1f} years of exposure and {deaths:,} deaths.".format(**found.findings)
+        "{exposure:,.1f} years of exposure and {deaths:,} {reported}deaths.".format(
+            reported="reported " * bool(late_deaths), **found.findings
+        )
     )
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")

@@ -14,6 +14,7 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.policies import statuses
 from tafelwerk.policies.checks.claims import refuse_mixed
 from tafelwerk.policies.parts import Loaded, Part, load_with, with_scan
+from tafelwerk.policies.record_query import report_date
 from tafelwerk.policies.tally import MOST_CODES, Kind, Tally
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.records.scan import RecordScan
@@ -72,8 +73,9 @@ def _load(workspace: Workspace, delivery: Delivery, position: int) -> Loaded:
                 f'--map-claims {missing[0]}=COLUMN (recipe: claims_columns.{missing[0]} = "COLUMN").'
             )
         columns = {role: scan.columns[role] for role in (*needed, "status", "cause") if role in scan.columns}
-        facts = {"columns": columns, "notes": list(scan.notes), "grain": scan.grains.get("death_date", "day")}
-        query = workspace.sql("claims.read", typed=scan.typed, relation=scan.relation)
+        role, reported = report_date(scan, workspace.options)
+        facts = {"columns": columns | role, "notes": list(scan.notes), "grain": scan.grains.get("death_date", "day")}
+        query = workspace.sql("claims.read", typed=scan.typed, reported=reported, relation=scan.relation)
         return query, facts | {"spares": _kinds_of_claim(workspace, scan)}
 
     file = load_with(workspace, delivery, position, delivery.identity, query, numbered=True)

@@ -9,6 +9,7 @@ import polars as pl
 
 from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError
+from tafelwerk.policies import late_deaths
 from tafelwerk.policies.checks import claims, columns, counts, coverage, events
 from tafelwerk.policies.checks.portfolio import CENSORED, WHOLE_PORTFOLIO, whole_portfolio
 from tafelwerk.policies.exposure import expose_deliveries
@@ -18,7 +19,7 @@ from tafelwerk.results import Result
 
 __all__ = ["CHECKS", "Derived", "derive_experience", "derive_portfolio"]
 
-CHECKS = (*counts.CHECKS, *events.CHECKS, *coverage.CHECKS, *columns.CHECKS, *claims.CHECKS)
+CHECKS = (*counts.CHECKS, *events.CHECKS, *coverage.CHECKS, *columns.CHECKS, *claims.CHECKS, late_deaths.CHECK)
 _TYPES = {"VARCHAR": pl.String, "BIGINT": pl.Int64, "DOUBLE": pl.Float64}
 
 
@@ -65,6 +66,7 @@ def derive_experience(
         "age_basis": options.age_basis,
         "select": options.select,
         **({"count": "persons"} if options.count == "persons" else {}),
+        **({"late_deaths": options.late_deaths} if options.late_deaths else {}),
         **{key: day.isoformat() for key, day in zip(("start", "end"), found.period or (), strict=False)},
     }
     return Derived(frame, found.findings, found.checks, meta, options.by, in_force=found.in_force)
@@ -96,6 +98,7 @@ def derive_portfolio(experience: Derived, options: PolicyOptions) -> Result:
         "Birthdays are known only to within a year, so such a life is shared between the two ages it may have.": (
             held.vague
         ),
+        "Lives whose death is not yet reported count as in force.": options.late_deaths,
         "The amounts are whole. `max_amount` caps those of the experience only.": options.max_amount,
         f"The ages are exact ones, rounded. By {options.age_basis}, the experience's year of age x begins half a year "
         "before the exact age x, so rates from it take these lives for half a year younger.": (

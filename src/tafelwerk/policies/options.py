@@ -44,6 +44,11 @@ class PolicyOptions(ReadOptions):
     reporting_lag: int = Field(
         default=0, ge=0, le=120, description="The months after a year's end until its deaths are taken to be reported."
     )
+    late_deaths: Literal["gross_up"] | None = Field(
+        default=None,
+        description="`gross_up` raises each year's deaths and claims by the share that is not yet reported, which the "
+        "role `report_date` tells.",
+    )
     as_of: datetime.date | Literal["name"] | dict[str, datetime.date] | None = Field(
         default=None,
         description="The day of extract: one for all deliveries, one for each file name or pattern, or `name` for the "
@@ -132,6 +137,8 @@ class PolicyOptions(ReadOptions):
                 raise ValueError(f"`{key}` has an empty value, or the same value twice.")
         if self.person and self.count != "persons":
             raise ValueError('`person` has no effect without count = "persons" (--count persons).')
+        if self.late_deaths and "year" not in self.by:
+            raise ValueError("`late_deaths` grosses up each year's deaths by a factor of its own. Add year to `by`.")
         if self.max_amount and not self.amounts:
             raise ValueError("`max_amount` has no effect where amounts are ignored. Leave out one of the two.")
         if both := {c.lower() for c in self.causes} & {c.lower() for c in self.exclude_causes}:

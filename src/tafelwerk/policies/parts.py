@@ -27,7 +27,7 @@ from tafelwerk.versions import digest
 
 T = TypeVar("T")
 
-_OF_CLAIMS = ("policy_id", "death_date", "status", "cause")
+_OF_CLAIMS = ("policy_id", "death_date", "status", "cause", "report_date")
 
 
 @dataclass(frozen=True)
@@ -119,16 +119,15 @@ def with_scan(
         known = Setting(ignore=job.ignore, only=("policy_id",))
     elif delivery.role == "claims":
         # What describes the layout of the records need not hold for another file.
-        shared = {role: header for role, header in job.columns.items() if role in ("policy_id", "death_date", "cause")}
+        shared = {role: header for role, header in job.columns.items() if role in _OF_CLAIMS and role != "status"}
         written = job.model_dump(include={"encoding", "date_format", "century_start"})
         options = ReadOptions(columns=shared | job.claims_columns, **written)
         elsewhere = [role for role in shared if role not in job.claims_columns]
         known = Setting(ignore=job.ignore, elsewhere=elsewhere, start=job.start, only=_OF_CLAIMS)
     else:
         query = Query(job.prepare, job.query) if job.prepare and job.query else None
-        known = Setting(
-            delivery.partitions, query, job.ignore, ("death_date", "cause") if job.claims else (), job.start
-        )
+        elsewhere = ["death_date", "cause", "report_date"] if job.claims else []
+        known = Setting(delivery.partitions, query, job.ignore, elsewhere, job.start)
     path, scratch = delivery.path.absolute(), Path(tempfile.mkdtemp(dir=workspace.scratch))
     try:
         return with_records(workspace.connection, path, options, work, name=delivery.name, scratch=scratch, known=known)

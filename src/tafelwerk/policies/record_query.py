@@ -16,13 +16,15 @@ from tafelwerk.readers.cells.dates import GRAINS, Grain
 from tafelwerk.readers.options import setting
 from tafelwerk.readers.records.roles import DATE_ROLES, EXIT_ROLES, how_to_name, missing_roles
 from tafelwerk.readers.records.scan import RecordScan
-from tafelwerk.readers.vocabulary import MISSING, RECORD_ROLES, find_header, looks_like_a_record
+from tafelwerk.readers.vocabulary import MISSING, RECORD_ROLES, REPORT_WORDS, find_header, fold, looks_like_a_record
 
 #: Amounts stay below this, so that sums of their squares in cents fit into 128 bits.
 LARGEST_AMOUNT = 10**12
 #: The made-up period in which records live that have ages and no dates.
 AGELESS = datetime.date(1904, 1, 1), datetime.date(1904 + 4 + OLDEST + 1, 12, 31)
 UNUSED = "unused"
+#: The dates by which days are counted.
+_COUNTED = {*DATE_ROLES} - {"report_date"}
 #: Days that stand for "no exit". So does any in the year 9999. The early ones do only before the entry.
 _FAR = ("2099-12-31", "2199-12-31", "2999-12-31", "3000-01-01", "4712-12-31")
 _EARLY = (
@@ -52,8 +54,20 @@ def uses_of(scan: RecordScan, columns: dict[str, str], job: Job, person: Sequenc
         uses |= {scan.headers[i]: "ignored" for i in find_header(ignored, scan.headers)}
     uses |= dict.fromkeys(person, "person" if job.person else "person_id")
     for role, header in reversed(columns.items()):
-        uses[header] = role if role in RECORD_ROLES and scan.columns.get(role) == header else "by"
+        own = role == "report_date" or (role in RECORD_ROLES and scan.columns.get(role) == header)
+        uses[header] = role if own else "by"
     return uses
+
+
+def report_date(scan: RecordScan, job: Job) -> tuple[dict[str, str], str]:
+    """The role with its header, if the file has it, and the expression for its dates."""
+    if "report_date" in scan.typed:
+        return {"report_date": scan.columns["report_date"]}, scan.typed["report_date"]
+    taken = {*scan.columns.values(), *(scan.headers[i] for name in job.ignore for i in find_header(name, scan.headers))}
+    found = [header for header in scan.headers if fold(header) in REPORT_WORDS and header not in taken]
+    if len(found) == 1 and (value := scan.date(found[0])):
+        return {"report_date": found[0]}, value
+    return {}, "NULL::DATE"
 
 
 def records_query(
@@ -64,6 +78,8 @@ def records_query(
     ageless = not {"birth_date", "birth_year", "entry_date"} & typed.keys()
     notes = [*scan.notes, *_ages(scan, typed, options, name, ageless)]
     columns = {role: header for role, header in scan.columns.items() if role in typed}
+    role, reported = ({}, "NULL::DATE") if ageless else report_date(scan, options)
+    columns |= role
     dimensions = []
     for dimension in options.dimensions:
         header = columns[dimension] = _header(scan, dimension, name)
@@ -103,6 +119,7 @@ def records_query(
         unmarked=numbering == "file_row_number" and exits and not workspace.rows(remote, f"Reading {name}"),
         relation=scan.relation,
         typed=typed,
+        reported=reported,
         blanks={role: scan.blank(role) for role in (*EXIT_ROLES, "exit_age") if role in typed},
         dimensions=dimensions,
         spares=[each.value for each in spare],
@@ -126,7 +143,7 @@ def records_query(
         "ageless": ageless,
         "vague_births": grains.get("birth_date") == "year" or not ("birth_date" in typed or scan.exact_ages),
         "spare_kinds": {each.header: each.kind for each in spare},
-        "evenings": [header for role, header in columns.items() if role in DATE_ROLES and _evening(scan.hours(header))],
+        "evenings": [header for role, header in columns.items() if role in _COUNTED and _evening(scan.hours(header))],
         "currency": scan.currency(columns["amount"]) if "amount" in typed else "",
         "rows_read": scan.prepared.rows_in if scan.prepared else 0,
         "rows_prepared": scan.prepared.rows_out if scan.prepared else 0,

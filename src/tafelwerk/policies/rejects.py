@@ -153,6 +153,12 @@ def refusal(workspace: Workspace, files: Sequence[Loaded], total: Tally, read: T
     )
 
 
+def place(workspace: Workspace, file: Loaded, record: int) -> str:
+    """A record's file and line, for a message."""
+    [line] = with_scan(workspace, file.delivery, functools.partial(_lines_of, [record]))
+    return f"{file.delivery.name}, {_line(workspace.options, file, line)}"
+
+
 def _lines_of(records: list[int], scan: RecordScan) -> list[int]:
     return scan.lines(records)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from tafelwerk.delivery import Delivery
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.policies import account, cells, claims, combine, in_force, persons, rejects
+from tafelwerk.policies import account, cells, claims, combine, in_force, late_deaths, persons, rejects
 from tafelwerk.policies.checks import blocking, counts, events, verdicts
 from tafelwerk.policies.checks import claims as claim_checks
 from tafelwerk.policies.checks import records as record_checks
@@ -114,6 +114,12 @@ def study(
     types = {name: str(kind) for name, kind, *_ in workspace.connection.description}
     days, deaths = (sum(row[position] for row in rows) for position in map(list(types).index, ("days", "deaths")))
 
+    late = late_deaths.assess(workspace, standing, claimed.files if claimed else (), [part for part, _ in overlapping])
+    if late.factors:
+        types, rows = late_deaths.grossed_up(types, rows, late.factors, job.by)
+    for note in late.notes:
+        log(note)
+
     line = _counted_events(workspace, standing, [part for part, _ in overlapping])
     lost = record_checks.lost_deaths(workspace, parts) if records.sound.lost.records else {}
     dated = not files[0].ageless
@@ -142,7 +148,8 @@ def study(
         "account_by_year": account.by_year(line, *job.period) if dated else [],
         "deliveries": account.deliveries(standing.extracts, standing.file_tallies),
         "columns": account.columns(every_file),
-        "notes": notes,
+        "notes": notes + late.notes,
+        **late.findings,
     }
     for row in findings["account"]:
         log(account.sentence(row))
@@ -151,9 +158,9 @@ def study(
         log(joined.sentence)
     if job.max_amount:
         findings |= _capped(workspace, parts, [part for part, _ in overlapping], joined)
-    checks = {"rejects": counts.rejects(read, bad), **verdicts.of_files(workspace, standing, coded)}
+    checks = {"rejects": counts.rejects(read, bad), **verdicts.of_files(workspace, standing, coded), **late.checks}
     if dated:
-        checks |= verdicts.of_time(workspace, standing, line, later_spells)
+        checks |= verdicts.of_time(workspace, standing, line, later_spells, late.delay)
     if claimed:
         unseen = 0 if job.combine == "snapshots" else claims.unseen_exits(workspace, claimed, parts)
         checks["claims_are_deaths"] = claim_checks.claims_are_deaths(claimed.files, claimed.others, unseen, job)

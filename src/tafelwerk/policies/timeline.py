@@ -67,14 +67,14 @@ def longest_pause(days: Iterable[int]) -> int:
     return max((later - earlier for earlier, later in itertools.pairwise(days)), default=0)
 
 
-def last_of(series: Series) -> int:
-    """The last day of a series, but for a few strays long after it."""
+def last_of(series: Series, pause: int = QUARTER) -> int:
+    """The last day of a series, but for a few strays more than `pause` days after it."""
     days, strays, most = list(series), 0, sum(series.values()) // 100
     last = days[-1]
     for later, earlier in itertools.pairwise(reversed(days)):
         if (strays := strays + series[later]) > most:
             break
-        if later - earlier > QUARTER and count(series, earlier - YEAR, earlier) * (later - earlier) > 12 * YEAR:
+        if later - earlier > pause and count(series, earlier - YEAR, earlier) * (later - earlier) > 12 * YEAR:
             last = earlier
     return last
 

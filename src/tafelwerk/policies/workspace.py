@@ -51,7 +51,7 @@ class Workspace:
     @property
     def settings(self) -> str:
         """A hash of the options that bear on working files. `as_of` and `claims` do so through the parts' keys."""
-        others = {"on_bad_rows", "as_of", "claims", "reporting_lag", "in_force"}
+        others = {"on_bad_rows", "as_of", "claims", "reporting_lag", "late_deaths", "in_force"}
         return digest([duckdb.__version__, self.options.model_dump(mode="json", exclude=others)])[:16]
 
     def close(self) -> None:

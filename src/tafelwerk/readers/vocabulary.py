@@ -71,7 +71,14 @@ RECORD_ROLES = {
     "cause": "cause of death, Todesursache, Ursache, cause de décès, cause du décès",
     "policy_start": "",
     "person_id": "",
+    "report_date": "",
 }
+#: These have no say in how a file is read either, since they may as well head the day of a valuation.
+_REPORT_DATE = (
+    "report date, reporting date, reported date, date reported, reported, reported on, notification date, "
+    "date notified, date of notification, notified, notified on, death reported, death notified, Meldedatum, "
+    "Meldetag, gemeldet am, Todesmeldung, Meldedatum Tod, Datum der Meldung, date de déclaration, date déclaration"
+)
 #: These get their role only where persons are counted, and so have no say in how a file is read.
 _PERSON_ID = (
     "person id, person, person no, person nr, person number, pers id, pers no, life id, life no, life number, "
@@ -168,7 +175,8 @@ def _index(words: Mapping[str, str]) -> dict[str, str]:
     return {spelling: key for key, listed in words.items() for spelling in _spellings(f"{key}, {listed}")}
 
 
-RECORD_WORDS = _index({role: listed for role, listed in RECORD_ROLES.items() if role != "person_id"})
+RECORD_WORDS = _index({role: words for role, words in RECORD_ROLES.items() if role not in ("person_id", "report_date")})
+REPORT_WORDS = frozenset(_spellings(_REPORT_DATE))
 PERSON_WORDS = frozenset(_spellings(_PERSON_ID))
 TABLE_WORDS = _index(TABLE_ROLES)
 STAND_IN_WORDS = _index(STAND_INS)

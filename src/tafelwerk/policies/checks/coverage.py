@@ -103,9 +103,12 @@ def _without_lapses(extracts: Sequence[Extract], start: int, end: int) -> Iterat
             yield {"file": name, "found": found}
 
 
-def events_cover_period(extracts: Sequence[Extract], total: Timeline, job: Job, lapsing: bool) -> Verdict:
-    """`lapsing` says that some exits are known to be lapses. Mere expiries may begin late, or be missing."""
-    start, end = (day.toordinal() for day in job.period)
+def events_cover_period(extracts: Sequence[Extract], total: Timeline, job: Job, lapsing: bool, delay: int) -> Verdict:
+    """`lapsing` says that some exits are known to be lapses. Mere expiries may begin late, or be missing.
+
+    The last `delay` days are not judged, since their deaths are made up for.
+    """
+    start, end = job.period[0].toordinal(), job.period[1].toordinal() - delay
     own = _telling(extracts, job)
 
     def gaps(line: Timeline, until: int, shares: int, from_start: bool) -> list[str]:

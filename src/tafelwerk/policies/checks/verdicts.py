@@ -48,7 +48,9 @@ def of_files(workspace: Workspace, standing: Standing, coded: Tally) -> dict[str
     return verdicts
 
 
-def of_time(workspace: Workspace, standing: Standing, line: Timeline, later_spells: int) -> dict[str, Verdict]:
+def of_time(
+    workspace: Workspace, standing: Standing, line: Timeline, later_spells: int, delay: int
+) -> dict[str, Verdict]:
     job, extracts = workspace.options, standing.extracts
     lapses = records.lapses_ahead(workspace, extracts, standing.file_tallies)
     dated = Tally.of(standing.file_tallies).where(lambda kind: kind.dated and not kind.scheduled)
@@ -59,7 +61,7 @@ def of_time(workspace: Workspace, standing: Standing, line: Timeline, later_spel
         **replacing,
         "statuses_fit_dates": records.statuses_fit_dates(workspace, extracts, standing.file_tallies, spells),
         "events_within_extract": events.events_within_extract(extracts, bool(job.claims), lapses),
-        "events_cover_period": coverage.events_cover_period(extracts, line, job, lapsing),
+        "events_cover_period": coverage.events_cover_period(extracts, line, job, lapsing, delay),
         "end_follows_records": coverage.end_follows_records(extracts, line, job),
         "survivors_observed": coverage.survivors_observed(extracts, line, job),
     }

@@ -8,7 +8,7 @@ from tafelwerk.readers.options import ReadOptions, mapping
 from tafelwerk.readers.vocabulary import RECORD_ROLES, RECORD_WORDS, choose, find_header, fold, mapped_roles
 
 EXIT_ROLES = ("death_date", "lapse_date", "exit_date", "expiry_date")
-DATE_ROLES = ("birth_date", "entry_date", "policy_start", *EXIT_ROLES)
+DATE_ROLES = ("birth_date", "entry_date", "policy_start", *EXIT_ROLES, "report_date")
 AGE_ROLES = ("entry_age", "exit_age")
 
 #: Beside a date of exit, these may be the day of a notice or of a premium.
