@@ -123,6 +123,9 @@ def test_a_total_of_the_sexes_counts_once_and_lives_of_unknown_sex_count_too(ste
     outcome = step(compared, **sources)
     assert (outcome.findings["total"]["deaths"], outcome.table.sexes) == (deaths, ["m", "f", "u"])
     assert step('method = "aggregate"; input = "e"', **sources).findings["deaths"] == deaths
+    pooled = step('method = "aggregate"; input = "e"; pool_sexes = true', **sources).table
+    assert (pooled.sexes, pooled.meta["year"]) == (["u"], 2020)
+    assert pooled.at(AGES, "deaths") == pytest.approx(lives * 1000 * Q)
     proof = 'method = "adequacy"; input = "t"; second_order = "t"; portfolio = "e"; cover = "death"'
     assert step(proof, **sources).table.frame["expected"].item() == deaths
     margin = step('method = "fluctuation_margin"; input = "t"; portfolio = "e"; ages = [60, 99]; share = 1', **sources)

@@ -82,6 +82,10 @@ FILES = {
     "classes": rows(
         "smoker age q", ((s, c, x, law(s, x) * f) for s, x in AGES[:9] for c, f in (("no", 1), ("yes", 2)))
     ),
+    "quoted": rows(
+        "age double men per_mille",
+        ((s, x, 2 * law(s, x), law(s, x) if s == "m" else None, 1000 * law(s, x)) for s in "mf" for x in (20, 30, 40)),
+    ),
     "slow": rows("age F", ((s, x, 0.01) for s, x in AGES)),
     "fast": rows("age F", (("u", x, x / 1000) for x in range(30, 90))),
     "annuitants": rows("age lives", ((s, x, 2) for s in "mf" for x in (45, 60, 65))),
@@ -98,11 +102,13 @@ KINDS = {
     "select": ["select"],
     "age_shift": ["shift", "flat"],
     "crude": ["crude"],
+    "values": ["quoted"],
     "trend": ["slow", "fast"],
     "portfolio": ["annuitants", "book", "recent"],
 }
 MORE = {
     "short": "year = 2021",
+    "quoted": 'keys = ["age"]',
     "both": 'keys = ["policy_year"]',
     "recent": 'keys = ["policy_year"]',
     "classes": 'keys = ["smoker"]',
@@ -129,6 +135,8 @@ CASES = {
     "observed": 'tables = ["crude", "period"]',
     "smokers": 'per = []\ntables = [{table = "classes", where.smoker = "no"},'
     ' {table = "classes", where.smoker = "yes", name = "smokers"}]',
+    "twice": 'tables = ["period", {table = "quoted", column = "double"}]',
+    "men_only": 'tables = ["period", {table = "quoted", column = "men"}]',
     "each_class": 'tables = ["period", "classes"]',
     "trends": 'tables = ["slow", "fast"]',
     "by_year": 'tables = ["slow", "yearly"]\nyears = [2019, 2030]',
@@ -292,11 +300,23 @@ def test_every_comparison_has_a_chart(study):
         ('tables = ["period", {table = "generation", policy_year = 1}]\nyears = [2020]', "not by policy year"),
         ('tables = ["period", "classes"]\nper = []', "a table for each smoker"),
         ('tables = ["period", "short"]\nfigure = "portfolio_reserve"\nportfolio = "annuitants"\ninterest = 0', "short"),
+        ('tables = ["period", "quoted"]', "no rates 'q'. Name their `column`"),
+        ('tables = ["period", {table = "quoted", column = "per_mille"}]', "at age 30, which is no probability"),
+        ('tables = ["period", "quoted"]\nfigure = "life_expectancy"', "kind values, which has no life_expectancy"),
+        ('tables = ["short", {table = "period", column = "q"}]', "takes no `column`"),
     ],
 )
 def test_what_cannot_be_compared_is_refused(tmp_path, keys, message):
     with pytest.raises(TafelwerkError, match=message):
         derive(tmp_path, *recipe({"compared": keys})).outcome("compared")
+
+
+def test_quoted_rates_are_compared_where_they_are_not_blank(study):
+    twice = study.outcome("twice").table.frame
+    assert twice["sex", "age"].rows() == [(sex, age) for sex in "fm" for age in (20, 30, 40)]
+    assert twice["double_ratio"].to_list() == pytest.approx([2] * 6)
+    men = study.outcome("men_only").table.frame
+    assert (men["sex"].to_list(), men["men_ratio"].to_list()) == (["m"] * 3, pytest.approx([1] * 3))
 
 
 def test_printed_annuities_of_a_shifted_table_are_reconciled(tmp_path):

@@ -1,6 +1,7 @@
 """From experience to crude rates."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -28,7 +29,9 @@ from tafelwerk.toolkit.years import MIDDLE, common_middle
 
 @takes_groups
 @method("experience", per_sex=False)
-def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = None) -> Result:
+def aggregate(
+    input: Experience, by: Sequence[str] = (), where: Where | None = None, pool_sexes: bool = False
+) -> Result:
     """Choose a part of the experience, and sum it over the dimensions that are not needed.
 
     Args:
@@ -36,9 +39,12 @@ def aggregate(input: Experience, by: Sequence[str] = (), where: Where | None = N
         by: The dimensions to keep besides sex and age.
         where: Keep only rows with this value, these texts or this range of numbers, such as `where.year = 2020`.
             `where.policy_year = "ultimate"` keeps the policy years above the source's `select`.
+        pool_sexes: Add men and women up as the sex `u`, for a unisex table with the portfolio's own mix at each age.
     """
     table, notes = (input, []) if is_grouped(input) else single_ages(input)
     part = chosen(table, where)
+    if pool_sexes:
+        part = replace(part, frame=counted_once(part).frame.with_columns(sex=pl.lit("u")))
     table = summed_groups(part, by) if is_grouped(input) else summed(part, by)
     findings = counted_once(table).frame.select("exposure", "deaths").sum().row(0, named=True)
     # The year that a source states is the middle of all its years, not of those chosen.

@@ -116,7 +116,8 @@ def compare_tables(
 
     Args:
         tables: Each is a name, or has the key `table` and any of `name`, `shift`, `sex`, `year`, `policy_year`,
-            `selection_from`, `interest` and `where`. Trends, margins and age shifts are compared with their own kind.
+            `selection_from`, `interest`, `where` and `column`. Trends, margins and age shifts are compared with their
+            own kind. A table of values gives the rates in its `column`, which may skip ages.
         figure: What is compared. A premium is net, level and annual.
         relative_to: The name of the base, by which the others are divided. By default, the first table.
         years: A list of calendar years in which the lives have their ages, for generation tables, age shifts and

@@ -59,9 +59,10 @@ def _refuse_entries(tables: Sequence[Any], figure: str, relative_to: str | None,
                 f"'{first.name}' is of kind {first.kind} and '{name}' of kind {kind}, which do not compare. "
                 'A trend makes rates with `generation_table`, and a shift with { table = "BASE", shift = "SHIFT" }.'
             )
-        if kind in OTHER_VALUES and figure != "rates":
+        if kind in (*OTHER_VALUES, "values") and figure != "rates":
             raise TafelwerkError(f"'{name}' is of kind {kind}, which has no {figure}. Take out `figure`.")
         idle = {
+            "column": entry.column and kind != "values",
             "shift": entry.shift and kind != "period",
             "year": entry.year and not (entry.by_cohort or entry.by_year),
             "policy_year": entry.policy_year and kind not in ("select", "generation"),

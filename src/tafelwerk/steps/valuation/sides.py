@@ -8,10 +8,10 @@ import polars as pl
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field
 
-from tafelwerk.errors import TafelwerkError
+from tafelwerk.errors import TafelwerkError, nearest
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.steps.valuation.annuities import SelectionFrom, policy_years_from
-from tafelwerk.tables import OLDEST_AGE, Table
+from tafelwerk.tables import AGE_GROUPS, OLDEST_AGE, Table
 from tafelwerk.toolkit.classes import is_select, is_select_generation, own_keys
 from tafelwerk.toolkit.cohorts import Basis
 from tafelwerk.toolkit.declarations import Input
@@ -23,10 +23,29 @@ from tafelwerk.toolkit.years import year_of
 
 #: The kinds that hold no rates of death, each with the column that is compared.
 OTHER_VALUES = {"trend": "F", "trend_by_year": "F", "margin": "margin", "age_shift": "shift"}
-Comparable = Annotated[Table, Input("period", "generation", "select", "population", "crude", *OTHER_VALUES)]
+Comparable = Annotated[Table, Input("period", "generation", "select", "population", "crude", "values", *OTHER_VALUES)]
 EVERY_AGE = np.arange(OLDEST_AGE + 1)
 #: Beyond any select period.
 ULTIMATE = OLDEST_AGE + 2
+
+
+def _quoted_rates(table: Table, column: str) -> Table:
+    """A column of a table of values as rates at the ages where it is not blank, as a paper quotes another's table."""
+    frame = table.frame
+    if "age" not in table.keys or set(AGE_GROUPS) & set(frame.columns):
+        raise TafelwerkError(f"'{table.name}' is not by single ages. Give it such a column, and name 'age' in `keys`.")
+    figures = [each.name for each in frame if each.dtype.is_numeric() and each.name not in table.keys]
+    if column not in figures:
+        raise TafelwerkError(f"'{table.name}' has no rates '{column}'. Name their `column`. {nearest(column, figures)}")
+    keys = tuple(dict.fromkeys(("sex", *table.keys)))
+    frame = frame if "sex" in table.keys else frame.with_columns(sex=pl.lit("u"))
+    frame = frame[:, list(keys)].with_columns(q=frame[column].cast(pl.Float64)).drop_nulls("q")
+    if (wrong := frame.filter(~pl.col("q").is_between(0, 1))).height:
+        raise TafelwerkError(
+            f"in '{table.name}', {column} is {wrong['q'][0]:g} at age {wrong['age'][0]}, which is no probability. "
+            "Write 1.5 per mille as 0.0015."
+        )
+    return replace(table, kind="period", frame=frame, keys=keys)
 
 
 class Entry(BaseModel):
@@ -36,6 +55,7 @@ class Entry(BaseModel):
 
     table: Comparable
     name: Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,63}$")] | None = None
+    column: str | None = None
     shift: AgeShift | None = None
     sex: Literal["m", "f", "u"] | None = None
     year: TableYear | None = None
@@ -46,7 +66,7 @@ class Entry(BaseModel):
 
     @property
     def title(self) -> str:
-        return self.name or self.table.name
+        return self.name or self.column or self.table.name
 
     @property
     def by_cohort(self) -> bool:
@@ -63,6 +83,7 @@ class Entry(BaseModel):
         if shift and (where := {key: value for key, value in (self.where or {}).items() if key in shift.keys}):
             shift = replace(shift, frame=shift.frame.filter(matching(shift.frame, where)))
         table = series_rates(table) if table.kind == "population" else table
+        table = _quoted_rates(table, self.column or "q") if table.kind == "values" else table
         if table.frame.is_empty():
             raise TafelwerkError(f"'{table.name}' has no cell with a rate. Compare another table.")
         for each in filter(None, (table, shift)):
