@@ -2,12 +2,13 @@
 
 import csv
 import io
-from datetime import date
+from collections import Counter
+from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
 import pytest
-from policies.extracting import CASES, by_hand, expose
+from policies.extracting import CASES, END, by_hand, expose, portfolio, write
 from scipy.optimize import minimize
 from support import PUBLIC, tafelwerk
 
@@ -208,6 +209,31 @@ def test_the_manuals_other_queries(tmp_path):
     )
     run = prepared(tmp_path, tmp_path / "joint.csv", documented("Both lives"))
     assert run.cells == {("m", 70): (10 + 31, 1), ("f", 68): (366, 0)}
+
+
+def test_the_manuals_query_for_policies_that_end_with_the_first_death(tmp_path):
+    rng, rows, lives, ends = np.random.default_rng(7), [], [], Counter()
+    for policy in portfolio(7, size=200):
+        entry, left = policy["entry_date"], policy["exit_date"]
+        row = {key: policy[key] for key in ("policy_id", "sex", "birth_date", "entry_date")}
+        row |= {f"{end}_date": left if policy["status"] == end else None for end in ("death", "lapse")}
+        row |= {"expiry_date": policy["term"], "sex_2": None, "birth_date_2": None, "death_date_2": None}
+        if rng.random() < 0.6:
+            dies = entry + timedelta(int(rng.exponential(9000)))
+            dies = row["death_date"] if row["death_date"] and rng.random() < 0.2 else dies
+            born = policy["birth_date"] + timedelta(int(rng.integers(-2000, 2000)))
+            row |= {"sex_2": rng.choice(["m", "f"]), "birth_date_2": born}
+            row["death_date_2"] = dies if dies <= END else None
+        rows.append(row)
+        last = min(filter(None, (row[key] for key in ("death_date", "death_date_2", "lapse_date", "expiry_date"))))
+        for n in ("", "_2")[: 1 + bool(row["sex_2"])]:
+            life = {"sex": row[f"sex{n}"], "birth_date": row[f"birth_date{n}"], "entry_date": entry, "exit_date": last}
+            lives.append(life | {"status": "death" if row[f"death_date{n}"] == last else "other"})
+        if row["death_date"] and row["death_date_2"]:
+            ends["together" if row["death_date"] == row["death_date_2"] else "in turn"] += 1
+    assert ends["together"] and ends["in turn"]
+    run = prepared(tmp_path, write(tmp_path / "joint.csv", rows), documented("Both lives of a policy that ends"))
+    assert (run.cells, run.complaints) == (by_hand(lives), "")
 
 
 def test_exact_entry_ages():
