@@ -315,6 +315,7 @@ def test_quoted_rates_are_compared_where_they_are_not_blank(study):
     twice = study.outcome("twice").table.frame
     assert twice["sex", "age"].rows() == [(sex, age) for sex in "fm" for age in (20, 30, 40)]
     assert twice["double_ratio"].to_list() == pytest.approx([2] * 6)
+    assert "ages 20, 30, 40, the only ones that all tables have" in study.outcome("twice").notes[0]
     men = study.outcome("men_only").table.frame
     assert (men["sex"].to_list(), men["men_ratio"].to_list()) == (["m"] * 3, pytest.approx([1] * 3))
 

@@ -37,7 +37,9 @@ def _by_age(sides: Sequence[Side], terms: Terms, ages: Ages | None) -> tuple[pl.
         raise TafelwerkError(f"the tables have no {what} in common: {lacks or 'none has any'}. Choose others.")
     if ages and lacks:
         raise TafelwerkError(f"of the ages, {lacks}. Narrow `ages`, or leave it out to compare where all have rates.")
-    notes = [f"Compared at the {what} {spans(x[common])}, since {lacks}."] if lacks else []
+    scattered = common.sum() > 1 and (np.diff(x[common]) > 1).all()
+    why = "the only ones that all tables have" if scattered else f"since {lacks}"
+    notes = [f"Compared at the {what} {spans(x[common])}, {why}."] if lacks else []
     return pl.DataFrame({axis: x[common]}), notes
 
 
