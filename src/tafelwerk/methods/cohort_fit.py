@@ -172,9 +172,10 @@ def _climb(cells: Observed, terms: _Terms, point: Floats) -> Fit | None:
     for count in range(_MOST_STEPS):
         if bilinear or not count:
             slopes, pins = terms.linearise(point), terms.pinned(point)
-            penalty = pins.T @ pins
+            penalty = pins.T @ pins if pins.size else None
         information = (terms.informing @ (slopes * variance[..., None]).ravel()).reshape(point.size, -1)
-        information += penalty * information.diagonal().mean()
+        if penalty is not None:
+            information += penalty * information.diagonal().mean()
         least = _FLAT * information.diagonal()
         # LAPACK takes the transpose as it lies in memory.
         factor, failed = scipy.linalg.lapack.dpotrf(information.T, overwrite_a=True, clean=False)
@@ -188,7 +189,7 @@ def _climb(cells: Observed, terms: _Terms, point: Floats) -> Fit | None:
         score = terms.scoring @ (cells.deaths - mean).ravel()
         step = _solve(factor, score, terms.pins)
         # A parameter on its way to infinity gains ever less, but keeps moving the rates.
-        if step @ score < 1e-8 and np.abs(terms.scoring.T @ step).max() < 1e-4:
+        if step @ score < 1e-8 and np.abs(np.einsum("xtp,xtp->xt", slopes, step[terms.columns])).max() < 1e-4:
             level, loadings, indices = terms.parts(point)
             figures = point.size - len(pins), cells.log_likelihood(current), misfit
             covariance = _solve(factor, np.eye(point.size).T, terms.pins)

@@ -75,6 +75,9 @@ def _doubts(kind: str, frame: pl.DataFrame, keys: Sequence[str]) -> list[_Found]
     if kind not in JUDGED_KINDS or not (column := _column(kind, frame)):
         return []
     keys = [key for key in keys if key != "age"]
+    if kind == "population" and "path" in keys:
+        # One simulated path stands for all. Among thousands, some are extreme on purpose.
+        frame = frame.filter(pl.col("path") == pl.col("path").first())
     if "open_age" in frame.columns:
         frame = frame.filter(~pl.col("open_age").fill_null(False))
     if "age_width" in frame.columns:

@@ -57,6 +57,9 @@ def _full_tables(tables: Sequence[Table]) -> Iterator[Grid]:
         # Cells of experience may be small enough to point at a person.
         if table in plain or table.kind in _UNLISTED:
             continue
+        # Simulated paths have their chart. An excerpt of them would say nothing.
+        if table.kind == "population" and "path" in table.keys:
+            continue
         if is_select_generation(table) and {*table.keys} == {*own_keys(table)}:
             years = table.frame["policy_year"].to_numpy()
             for year, name in {years.min(): f"policy year {years.min()}", years.max(): "ultimate"}.items():
