@@ -130,6 +130,7 @@ def age_shift_by_rates(
     line_before: Years | None = None,
     line_after: Years | None = None,
     monotone: bool = False,
+    age_step: Count = 1,
 ) -> Result:
     """The age shift at which the base table has a cohort's rates, on average over a range of ages.
 
@@ -147,14 +148,15 @@ def age_shift_by_rates(
         line_before: Earlier cohorts continue the line through the shifts of these two years of birth.
         line_after: Likewise for later cohorts. Giving one year twice holds its shift.
         monotone: Move the shifts, by least squares, so that they never rise with the year of birth.
+        age_step: With 5, match only a cohort's first age and every fifth after it.
     """
     shifting = _Shifting(input, base, interest, birth_years, line_before, line_after, monotone)
     curve = shifting.base_rates()
 
     def ages_of(born: int) -> Integers:
         if from_year is None or from_year - born <= ages[0]:
-            return span(ages)
-        return span((from_year - born, max(ages[1], from_year - born + min_ages - 1)))
+            return span(ages)[::age_step]
+        return span((from_year - born, max(ages[1], from_year - born + min_ages - 1)))[::age_step]
 
     def shift_of(born: int, x: Integers) -> float:
         return float(age_shift.shifts_by_rates(curve, shifting.first_age, x, input.where(birth_year=born).at(x)).mean())
