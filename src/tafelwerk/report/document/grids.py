@@ -37,6 +37,13 @@ class Grid:
     breaks: Sequence[int] = ()
 
 
+def _characters(grid: Grid) -> int:
+    """The width in print, where headings wrap between words."""
+    longest = [max((len(row[n]) for row in grid.rows), default=0) for n in range(len(grid.header))]
+    words = [max(map(len, title.split()), default=0) for title in grid.header]
+    return sum(max(pair) + 2 for pair in zip(longest, words, strict=True)) + 2
+
+
 def _formatter(name: str, values: Iterable[Any], *, key: bool = False) -> tuple[str, Callable[[Any], str], bool]:
     """A column's heading, how to write its cells, and whether they are text."""
     known = [value for value in values if value is not None]
@@ -143,8 +150,12 @@ def of_table(table: Table, most: int) -> list[Grid]:
             heading, cells = _cells(table, part, keys, name)
             columns.append((title, heading, cells | dict.fromkeys(hidden, "withheld")))
     note = f"An excerpt: {len(order):,} of {len(every):,} rows." * (len(order) < len(every))
-    size = math.ceil(len(columns) / (math.ceil(len(columns) / MOST_COLUMNS) or 1)) or 1
-    grids = [_side_by_side(keys, columns[n : n + size], order) for n in range(0, len(columns) or 1, size)]
+    for count in itertools.count(math.ceil(len(columns) / MOST_COLUMNS) or 1):
+        size = math.ceil(len(columns) / count) or 1
+        grids = [_side_by_side(keys, columns[n : n + size], order) for n in range(0, len(columns) or 1, size)]
+        # Long headings can overrun the page with fewer columns. Long text wraps, so it needs no more than a few.
+        if size <= MOST_COLUMNS // 2 or max(map(_characters, grids)) <= PAGE_WIDTH:
+            break
     return [*grids[:-1], replace(grids[-1], note=note)]
 
 
@@ -190,10 +201,7 @@ def crossed(table: Table, across: str) -> list[Grid]:
 def in_blocks(grid: Grid) -> Grid:
     """A long and narrow grid, cut into blocks that stand side by side."""
     width = len(grid.header)
-    longest = [max(len(row[n]) for row in grid.rows) if grid.rows else 0 for n in range(width)]
-    words = [max(map(len, title.split()), default=0) for title in grid.header]
-    characters = sum(max(pair) + 2 for pair in zip(longest, words, strict=True)) + 2
-    blocks = min(PAGE_WIDTH // characters, -(-len(grid.rows) // 24), 3)
+    blocks = min(PAGE_WIDTH // _characters(grid), -(-len(grid.rows) // 24), 3)
     if blocks < 2 or grid.folded:
         return grid
     height = -(-len(grid.rows) // blocks)
