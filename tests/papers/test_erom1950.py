@@ -76,10 +76,11 @@ def test_the_shifts_of_single_ages_scatter_more_by_rates(study, sex, spreads):
     assert [np.ptp(each).round(1) for each in (gaps, by_annuities)] == spreads
 
 
-@pytest.mark.parametrize(("sex", "values"), [("m", [12.95, 12.87, 10.77]), ("f", [15.65, 15.41, 12.96])])
+@pytest.mark.parametrize(("sex", "values"), [("m", [12.95, 12.87, 10.77, 11.77]), ("f", [15.65, 15.41, 12.96, 14.89])])
 def test_annuity_values_under_the_other_tables(study, sex, values):
-    names, row = ("cohort_1950", "period_2020", "census"), study.outcome("against_other_tables").table.where(sex=sex)
-    plain = [annuity(study.outcome(name).table.where(sex=sex).at(range(65, 100))) for name in names]
+    names = ("cohort_1950", "period_2020", "census", "german")
+    row = study.outcome("against_other_tables").table.where(sex=sex)
+    plain = [annuity(study.outcome(name).table.where(sex=sex).frame["q"].to_numpy()[65:]) for name in names]
     assert [row.at([65], f"{name}_annuity")[0] for name in names] == pytest.approx(plain)
     assert list(np.round(plain, 2)) == values
 
