@@ -42,6 +42,7 @@ def derived(root: Path, cells: pl.DataFrame) -> Derivation:
     folder = root / "pipelines" / "company"
     folder.mkdir(parents=True, exist_ok=True)
     recipe = re.sub(r"(?s)\[sources\.experience\].*\[sources\.reference\]", CELLS, RECIPE)
+    recipe = recipe.replace('where.policy_year = "ultimate"', "where.policy_year = 6")
     (folder / "study.toml").write_text(recipe + STATED, "utf-8")
     cells.write_csv(folder / "cells.csv")
     return Derivation(Project(root), Project(root).study("company"))
