@@ -10,18 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tafelwerk.errors import TafelwerkError
-from tafelwerk.methods.arrays import Floats, probabilities
+from tafelwerk.methods.arrays import Floats, Integers, probabilities
 
-__all__ = ["annuity_due", "insurance", "life_expectancy", "net_premium", "net_reserves", "survivors"]
+__all__ = ["annuity_due", "insurance", "life_expectancy", "lowest_reserves", "net_premium", "net_reserves", "survivors"]
 
 Product = Literal["term", "endowment"]
+
+
+def _check_interest(interest: float) -> None:
+    if not interest > -1:
+        raise TafelwerkError("Interest is a rate above -1, such as 0.0225.")
 
 
 def _present_values(q: ArrayLike, interest: float, *, alive: float = 0, death: float = 0, end: float = 0) -> Floats:
     """Thiele's recursion: `alive` is paid in advance, `death` at the year's end, `end` on surviving the last age."""
     rates = probabilities(q)
-    if not interest > -1:
-        raise TafelwerkError("Interest is a rate above -1, such as 0.0225.")
+    _check_interest(interest)
     values = np.empty(rates.shape)
     later = np.full(rates.shape[:-1], float(end))
     for year in reversed(range(rates.shape[-1])):
@@ -63,3 +67,22 @@ def net_reserves(q: ArrayLike, interest: float, product: Product = "term") -> Fl
     benefits, annuity = insurance(q, interest, product), annuity_due(q, interest)
     reserves = benefits - benefits[..., :1] * (annuity / annuity[..., :1])
     return np.concatenate([reserves, np.full_like(reserves[..., :1], product == "endowment")], axis=-1)
+
+
+def lowest_reserves(q: ArrayLike, interest: float) -> tuple[Floats, Integers]:
+    """For term cover from the first age over 1, 2, ... years: its lowest net reserve, and after how many years.
+
+    A reserve that never falls below 0 counts as 0, after 0 years.
+    """
+    rates = probabilities(q)
+    _check_interest(interest)
+    paying = survivors(rates) / (1 + interest) ** np.arange(rates.shape[-1])
+    premiums = np.cumsum(paying * rates, axis=-1) / np.cumsum(paying, axis=-1) / (1 + interest)
+    reserves, lowest, after = np.zeros(rates.shape), np.zeros(rates.shape), np.zeros(rates.shape, np.int64)
+    # Thiele's recursion, for all terms that are still running at once.
+    for year in range(rates.shape[-1] - 1, 0, -1):
+        dying, running = rates[..., year, np.newaxis], np.s_[..., year:]
+        reserves[running] = (dying + (1 - dying) * reserves[running]) / (1 + interest) - premiums[running]
+        after[running][reserves[running] < lowest[running]] = year
+        np.minimum(lowest[running], reserves[running], out=lowest[running])
+    return lowest, after

@@ -13,6 +13,7 @@ from tafelwerk.recipe.study import Step
 from tafelwerk.report.charts import curves as c
 from tafelwerk.report.charts.drawing import Chart, Panel, Row, Series
 from tafelwerk.report.charts.forecasts import paths_chart, residual_chart
+from tafelwerk.report.charts.scenarios import scenario_chart
 from tafelwerk.report.charts.values import figures_chart
 from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.amounts import has_amounts
@@ -291,6 +292,10 @@ def _by_age(subject: Subject) -> Iterator[Chart]:
 def _generations(subject: Subject) -> Iterator[Chart]:
     """With select years: the ultimate rates of some cohorts, and then every policy year of the middle one."""
     table = subject.table
+    starts = {title: subject.fact("changed_from", title) for title in c.by_sex(table)}
+    if "scenario" in table.meta and subject.inputs and all(isinstance(year, int) for year in starts.values()):
+        yield scenario_chart(table, subject.inputs, starts)
+        return
     if not is_select_generation(table):
         yield from _several(subject)
         return
