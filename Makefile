@@ -4,10 +4,10 @@ INSTALL := $(BIN)/python -m pip install
 
 .PHONY: run ui lint quick test pytest
 
-run: .venv/installed data/policies
+run: .venv/installed data/policies data/pool
 	$(BIN)/tafelwerk run
 
-ui: .venv/installed data/policies
+ui: .venv/installed data/policies data/pool
 	$(BIN)/tafelwerk ui
 
 lint: .venv/installed-dev
@@ -35,6 +35,9 @@ $(BIN)/python:
 	$(INSTALL) --quiet --editable ".[dev]"
 	touch $@ .venv/installed
 
-# The company example's records are simulated, so they are not tracked.
+# The examples' records are simulated, so they are not tracked.
 data/policies: | .venv/installed
 	$(BIN)/tafelwerk init . --example company
+
+data/pool: | .venv/installed
+	$(BIN)/tafelwerk init . --example pool
