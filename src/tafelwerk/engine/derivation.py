@@ -57,7 +57,7 @@ def node_version(project: Project, node: Source | Step) -> str:
     """A hash of a source's or step's code and parameters."""
     if isinstance(node, Source):
         return digest([code_version(), node.parameters, [settings(part.spec) for part in node.parts]])
-    keys = [node.declaration.name, node.sexes, node.publish, node.per, node.study_classes]
+    keys = [node.declaration.name, node.sexes, node.publish, node.per, node.study_classes, node.annuity_use]
     return digest([code_version(), project.versions_for([node]), keys, node.parameters])
 
 

@@ -160,3 +160,25 @@ def by_amounts(
     fit = _departures(precision, precision * sizes, _models(sexes, ages, np.log(shape), np.zeros(ages.size), _AMOUNTS))
     error = np.hypot(lives.standard_error, fit.standard_error)
     return Estimate(lives.log_hazard - fit.log_hazard, error, lives.degrees_of_freedom + fit.degrees_of_freedom)
+
+
+def variance_of(slopes: Floats, sexes: Integers, ages: Integers, deaths: Floats) -> float:
+    """The variance of the sum of slopes * ln hazard, once it is graduated on this many independent deaths a cell."""
+    # Any human slope by age will do here, since it only scales a small part of the prior.
+    models = _models(sexes, ages, (ages - 110) / 10, np.zeros(ages.size), _TABLES)
+    prior = sum((np.exp(chance) * covariance for chance, _, covariance in models), np.zeros((ages.size,) * 2))
+    root = np.sqrt(deaths)
+    known = root * (prior @ slopes)
+    explained = scipy.linalg.solve(np.eye(root.size) + np.outer(root, root) * prior, known, assume_a="pos")
+    return float(slopes @ prior @ slopes - known @ explained)
+
+
+def selection(sexes: Integers, policy_years: Integers, deaths: Floats, expected: Floats) -> Estimate:
+    """The ln factors of the select years. They wear off smoothly, and much alike for both sexes."""
+    left = 1 - (policy_years - 1) / policy_years.max()
+    # A straight line to the ultimate years, a first year that stands out, and a walk around them.
+    shape = 0.4**2 * np.outer(left, left) + 0.2**2 * np.outer(*[policy_years == 1] * 2)
+    shape = shape + 0.2**2 * np.minimum.outer(left, left)
+    return _departures(
+        deaths, expected, [(0.0, np.zeros(left.size), shape * np.where(sexes[:, None] == sexes, 1, 0.9))]
+    )

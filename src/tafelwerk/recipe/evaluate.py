@@ -10,6 +10,7 @@ import polars as pl
 
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.recipe.calls import Call, Tables, calls, stated_classes
+from tafelwerk.recipe.covers import wrong_cover
 from tafelwerk.recipe.inputs import with_inputs
 from tafelwerk.recipe.outcome import Check, Outcome, check_table
 from tafelwerk.recipe.outlines import refuse_unlike_bases
@@ -19,6 +20,7 @@ from tafelwerk.tables import KINDS, SEX_NAMES, Table
 from tafelwerk.toolkit.classes import BY_CLASS, RATE_KINDS, is_in, is_select_generation, label
 from tafelwerk.toolkit.groups import OPEN_GROUP
 from tafelwerk.toolkit.plausibility import PLAUSIBLE, plausible
+from tafelwerk.toolkit.prudence import RIGHT_COVER
 from tafelwerk.toolkit.years import MIDDLE, common_middle, common_year, dated
 
 #: Messages that one verdict spells out.
@@ -214,6 +216,8 @@ def _outcome(step: Step, tables: Tables) -> Outcome:
             checks.append(Check.of(step.name, spec, _joined(verdicts)))
     if is_judged(step):
         checks.append(Check.of(step.name, PLAUSIBLE, plausible(table)))
+    if step.annuity_use:
+        checks.append(Check.of(step.name, RIGHT_COVER, wrong_cover(step)))
     notes = [*_summed_away(step, tables, table), *(str(note) for call in made for note in call.result.notes)]
     return Outcome(table, _findings(made), tuple(checks), tuple(dict.fromkeys(notes)))
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from tafelwerk.errors import TafelwerkError, located, nearest
 from tafelwerk.recipe.accepting import standing_reasons
+from tafelwerk.recipe.covers import with_annuity_uses
 from tafelwerk.recipe.outlines import outline_of, settled
 from tafelwerk.recipe.registry import Registry
 from tafelwerk.recipe.sources import Source, parse_source
@@ -189,6 +190,7 @@ def study_of(
             with located(study.place("step", key)):
                 nodes[key] = replace(settled(node, outlines), study_classes=classes)
         outlines[key] = outline_of(nodes[key], outlines)
+    nodes = with_annuity_uses(nodes, checks)
     for key, step in checks.items():
         with located(study.place("check", key)):
             checks[key] = replace(step, references=settled(step, outlines).references)

@@ -16,6 +16,7 @@ from tafelwerk.toolkit.amounts import AMOUNT_CHECKS
 from tafelwerk.toolkit.declarations import Declaration
 from tafelwerk.toolkit.parameters import Age, Interest, Positive
 from tafelwerk.toolkit.plausibility import JUDGED_KINDS, PLAUSIBLE
+from tafelwerk.toolkit.prudence import RIGHT_COVER
 
 #: Names become assets, files and tables, also where letter case is ignored.
 NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
@@ -100,6 +101,8 @@ class Step:
     along_age: bool = False
     #: The inputs that are select only because a reference table is.
     references: tuple[str, ...] = ()
+    #: For a step for death cover, a later one that uses its table for annuities.
+    annuity_use: str = ""
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -156,6 +159,8 @@ def own_checks(node: Source | Step) -> tuple[CheckSpec, ...]:
     own = source_checks(node) if isinstance(node, Source) else node.declaration.checks
     if isinstance(node, Step) and "amounts" not in str(node.parameters.get("weight")):
         own = tuple(spec for spec in own if spec not in AMOUNT_CHECKS)
+    if isinstance(node, Step) and node.annuity_use:
+        own = (*own, RIGHT_COVER)
     return tuple(dict.fromkeys((*kind_checks(node.kind), *own, *[PLAUSIBLE] * is_judged(node))))
 
 

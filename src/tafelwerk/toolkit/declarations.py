@@ -183,3 +183,9 @@ def takes_select_generations(function: Function) -> Function:
     """Mark a step that takes no select table, but knows what to do with a generation table by policy year."""
     function.__dict__["takes_select_generations"] = True
     return function
+
+
+def values_annuities(function: Function) -> Function:
+    """Mark a method whose tables must carry no margin for death cover."""
+    function.__dict__["values_annuities"] = True
+    return function

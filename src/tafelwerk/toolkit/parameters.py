@@ -43,6 +43,7 @@ Rates = Annotated[Table, Input("period", "generation", "select")]
 RatesOrTrend = Annotated[Table, Input("period", "generation", "select", *TRENDS)]
 Trend = Annotated[Table, Input("trend")]
 AnyTrend = Annotated[Table, Input(*TRENDS)]
+TrendRisk = Annotated[Table, Input("values")]
 Margin = Annotated[Table, Input("margin")]
 #: Anything that says how many lives there are at each age; see `portfolios.lives_at`.
 Lives = Annotated[Table, Input("portfolio", "experience", "crude", "population")]
@@ -79,6 +80,9 @@ def _by_year(weights: dict[float, float]) -> dict[float, float]:
 #: Such as `{ 2020 = 0.25, 2021 = 0.5 }`. Any other year has the weight 1; see `years.weights_of`.
 YearWeights = Annotated[dict[TableYear, Annotated[float, Field(ge=0, le=1)]], AfterValidator(_by_year)]
 
+#: In place of a year: a table that states its year, or experience for its middle year.
+Dated = Annotated[Table, Input("experience", "crude", "portfolio", "period")]
+
 Observed = Annotated[Table, Input("experience", "crude")]
 
 Decimals = Annotated[int, Field(ge=0, le=12)]
@@ -93,6 +97,8 @@ AgeShift = Annotated[Table, Input("age_shift")]
 PeriodOrGeneration = Annotated[Table, Input("period", "generation")]
 
 Interests = Interest | Annotated[list[Interest], Field(min_length=1)]
+#: Payments a year.
+Frequency = Literal[1, 2, 4, 12]
 AgeList = Annotated[list[Age], Field(min_length=1)]
 
 

@@ -7,6 +7,7 @@ from tafelwerk.methods.arrays import Floats
 from tafelwerk.results import CheckSpec, Verdict
 
 PRUDENT = CheckSpec("prudent", "First order lies on the prudent side of second order at every age.", blocking=True)
+RIGHT_COVER = CheckSpec("right_cover", "No margin for death cover lies on a table that values annuities.")
 
 
 def prudence(keys: pl.DataFrame, first: Floats, second: Floats, cover: Cover) -> Verdict:

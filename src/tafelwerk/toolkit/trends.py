@@ -1,4 +1,4 @@
-"""How far a trend of either kind takes ln q down between two years."""
+"""How far a trend of either kind takes ln q down between two years, and how uncertain that is."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.tables import Table
+from tafelwerk.toolkit.sexes import of_sex
 
 
 def yearly_trend(trend: Table, years: Integers, ages: Integers) -> Floats:
@@ -65,3 +66,13 @@ def summed_improvement(trend: Table, ages: ArrayLike, start: ArrayLike, end: Arr
         return np.asarray(passed[row, column] + F[row, column] * (year - first - row))
 
     return np.asarray(up_to(until) - up_to(since))
+
+
+def risk_of(risk: Table, sex: str) -> tuple[float, float]:
+    """One sex's drift error and volatility."""
+    if not {"sex", "drift_error", "volatility"} <= set(risk.frame.columns):
+        raise TafelwerkError(f"'{risk.name}' holds no uncertainty of a trend. Name a step of `trend_risk`.")
+    rows = of_sex(risk, sex).frame
+    if rows.height > 1:
+        raise TafelwerkError(f"'{risk.name}' has several rows for sex {sex}. Give this step the same `per`.")
+    return float(rows["drift_error"].item()), float(rows["volatility"].item())

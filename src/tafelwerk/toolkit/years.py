@@ -103,3 +103,12 @@ def off_centre(experience: Table) -> tuple[str, ...]:
         f"Its middle year is {experience.meta['year']:g}, but the mean year of its deaths is {mean:.1f}. "
         "A trend starts from the middle year, unless its step gives `base_year`.",
     )
+
+
+def named_year(given: float | Table) -> float:
+    """A year as given, or a table's own. The middle of experience is rounded, a half upwards."""
+    if not isinstance(given, Table):
+        return given
+    if "year" not in given.meta:
+        raise TafelwerkError(f"'{given.name}' does not say which year it belongs to. Give the year as a number.")
+    return math.floor(given.meta["year"] + 0.5) if given.meta.get(MIDDLE) else float(given.meta["year"])

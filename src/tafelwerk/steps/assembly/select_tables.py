@@ -23,7 +23,7 @@ def _factors(table: Table) -> list[float]:
     if not {"policy_year", "factor"} <= set(frame.columns) or frame["policy_year"].is_duplicated().any():
         raise TafelwerkError(f"'{table.name}' must hold one factor for each policy year. Use `selection_factors`.")
     frame = frame.sort("policy_year")
-    if frame["policy_year"][0] != 1 or frame.height < 2:
+    if frame["policy_year"][0] != 1:
         raise TafelwerkError(f"'{table.name}' must start with policy year 1 and end with the ultimate years.")
     if lacking := spans(frame.filter(pl.col("factor").fill_null(0) <= 0)["policy_year"]):
         raise TafelwerkError(f"'{table.name}' has too few deaths in policy year {lacking}. Pool years in bands.")

@@ -32,6 +32,10 @@ OWN_SHAPE = CheckSpec("own_shape", "There are enough deaths, and of each sex, fo
 SOUND_AMOUNTS = replace(SOUND_CLAIMS, description=f"Where there are amounts: {SOUND_CLAIMS.description.lower()}")
 #: The least numbers of deaths with which the bounds were measured, in all and for a sex.
 _LEAST, _LEAST_OF_SEX = 100, 5
+_BY_LIVES = (
+    " Those with large amounts live longer, so a table by lives reserves too little for annuities. Name the column "
+    'of the amounts on the source, or state weight = "lives" here.'
+)
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,7 @@ def bayesian_graduation(
     weight: Weight | None = None,
     dispersion: Dispersion | None = "estimated",
     shift: AgeShift | None = None,
+    prefer_amounts: bool = False,
 ) -> Result:
     """Graduate a portfolio of any size: from the reference, as far towards the deaths as these can bear.
 
@@ -142,9 +147,10 @@ def bayesian_graduation(
         dispersion: The variance of the deaths over that of independent ones, which several policies a person raise:
             a number, or `estimated`.
         shift: The age shift for which `reference` is the base table. The result is then a generation table.
+        prefer_amounts: Without `weight`, measure q by amounts. If the experience has none, go by lives and warn.
     """
     whole, input = shifted(reference, shift), counted_once(input)
-    amounts = weight_of(input, weight) == "amounts"
+    amounts = weight_of(input, weight) == "amounts" or (prefer_amounts and not weight and has_amounts(input))
     parts = {}
     for sex in input.sexes:
         with located(f"sex {sex}"):
@@ -172,7 +178,8 @@ def bayesian_graduation(
     elif not weight:
         lacking = "amount_deaths" in input.frame.columns
         text = f"'{input.name}' has {'amounts but not their squares' if lacking else 'no amounts'}, so all is by lives."
-        checks[SOUND_CLAIMS.name] = Verdict(not lacking, text + " Add amount_squared_exposure." * lacking)
+        cure = " Add amount_squared_exposure." if lacking else _BY_LIVES * prefer_amounts
+        checks[SOUND_CLAIMS.name] = Verdict(not cure, text + cure)
 
     findings: dict[str, Any] = {
         "dispersion": sizes if claimed else sizes["lives"],

@@ -11,7 +11,7 @@ import polars as pl
 from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.adequacy import Claims, amount_classes, claims
 from tafelwerk.methods.annuities import life_annuity
-from tafelwerk.methods.arrays import Floats, scaled
+from tafelwerk.methods.arrays import Floats, Integers, scaled
 from tafelwerk.steps.margins.mortality import Mortality
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.cohorts import Basis
@@ -39,11 +39,10 @@ class Holding:
     def rates(self, table: Table) -> Floats:
         return look_up(table, self.frame, self.year)
 
-    def annuities(self, table: Table, interest: float | None) -> Floats | None:
-        """For each row, the value of an annuity to one who survives the year."""
-        if interest is None:
-            return None
-        values, along = np.zeros(self.frame.height), position(table, self.frame, self.year)
+    def futures(self, table: Table) -> tuple[Floats, Integers]:
+        """The rates of each distinct life from its age on, ending with 1, and which of them each row is."""
+        found: list[Floats] = []
+        which, along = np.zeros(self.frame.height, np.int64), position(table, self.frame, self.year)
         for rows, part in series(table, self.frame):
             if part.frame["q"].max() != 1:
                 raise TafelwerkError(f"annuity values need '{table.name}' to end with q = 1. Use `close`.")
@@ -52,9 +51,17 @@ class Holding:
             years = policy_years_of(table, cells)
             keys = np.array([along[rows], cells["age"], np.ones(cells.height) if years is None else years])
             lives, each = np.unique(keys, axis=1, return_inverse=True)
-            q = Basis(part).rates(lives[0], lives[1].astype(int), policy_years=lives[2].astype(int))
-            values[rows] = (life_annuity(q[:, 1:], interest) * (q[:, 0] < 1))[each]
-        return values
+            which[rows] = each + sum(map(len, found))
+            found.append(Basis(part).rates(lives[0], lives[1].astype(int), policy_years=lives[2].astype(int)))
+        longest = max(q.shape[1] for q in found)
+        return np.vstack([np.pad(q, ((0, 0), (0, longest - q.shape[1])), constant_values=1) for q in found]), which
+
+    def annuities(self, table: Table, interest: float | None) -> Floats | None:
+        """For each row, the value of an annuity to one who survives the year."""
+        if interest is None:
+            return None
+        q, which = self.futures(table)
+        return np.asarray((life_annuity(q[:, 1:], interest) * (q[:, 0] < 1))[which])
 
 
 def _share_observed(experience: Table, year: int) -> float:

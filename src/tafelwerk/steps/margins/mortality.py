@@ -166,3 +166,16 @@ def assess(
         if "amounts" in notes:
             break
     return Assessment(levels, notes, borne_out)
+
+
+def contradiction(experience: Table, best: Table, weight: Weight, dispersion: float) -> Verdict:
+    """Whether the deaths bear out a best estimate for annuities, which they do unless they are clearly too few."""
+    if not (found := _measured(experience, best, None, weight, dispersion)):
+        return Verdict(
+            False,
+            f"The deaths of '{experience.name}' cannot be held against '{best.name}'. Keep the dimensions that its "
+            "rates go by, such as year and policy_year.",
+        )
+    message = f"By {weight}, the deaths are {found.factor:.1%} of what '{best.name}' expects."
+    cure = " So it is no best estimate for these lives, and no probability holds. Graduate them by that weight first."
+    return Verdict(False, message + cure) if _is_beyond(found, -1) else Verdict(True, message)

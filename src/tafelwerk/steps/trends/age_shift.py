@@ -13,13 +13,15 @@ from tafelwerk.methods import age_shift
 from tafelwerk.methods.annuities import life_annuity
 from tafelwerk.methods.arrays import Floats, Integers, round_half_away
 from tafelwerk.results import Result
-from tafelwerk.tables import Table
+from tafelwerk.tables import OLDEST_AGE, Table
 from tafelwerk.toolkit.cohorts import Basis
 from tafelwerk.toolkit.declarations import method
 from tafelwerk.toolkit.parameters import (
+    Age,
     AgeList,
     Ages,
     AgeShift,
+    Dated,
     Generation,
     Interest,
     Interests,
@@ -29,6 +31,7 @@ from tafelwerk.toolkit.parameters import (
     interest_rates,
     span,
 )
+from tafelwerk.toolkit.years import named_year
 
 Count = Annotated[int, Field(ge=1, le=130)]
 
@@ -170,12 +173,13 @@ def age_shift_by_annuities(
     base: Period,
     annuity_ages: AgeList,
     interest: Interest,
-    from_year: Year | None = None,
+    from_year: Year | Dated | None = None,
     max_ages: Count | None = None,
     birth_years: Years | None = None,
     line_before: Years | None = None,
     line_after: Years | None = None,
     monotone: bool = False,
+    oldest_age: Age = OLDEST_AGE,
 ) -> Result:
     """The age shift at which the base table gives a cohort's annuity values, on average over some ages.
 
@@ -188,18 +192,19 @@ def age_shift_by_annuities(
         annuity_ages: A list of the ages to match, such as the usual ages of retirement.
         interest: The yearly rate.
         from_year: Ages that a cohort passed before this year are not matched. A cohort that has passed them all is
-            matched at its age in this year.
+            matched at its age in this year. A table's name stands for its year.
         max_ages: Match only this many of a cohort's ages, the youngest.
         birth_years: The first and last year of birth. By default, all.
         line_before: Earlier cohorts continue the line through the shifts of these two years of birth.
         line_after: Likewise for later cohorts. Giving one year twice holds its shift.
         monotone: Move the shifts, by least squares, so that they never rise with the year of birth.
+        oldest_age: A cohort that is older in `from_year` is matched at this age.
     """
     shifting = _Shifting(input, base, interest, birth_years, line_before, line_after, monotone)
-    listed = np.unique(annuity_ages)
+    listed, first = np.unique(annuity_ages), int(named_year(from_year)) if from_year else None
 
     def ages_of(born: int) -> Integers:
-        reached = 0 if from_year is None else from_year - born
+        reached = 0 if first is None else min(first - born, oldest_age)
         return listed[listed >= reached][:max_ages] if reached <= listed[-1] else np.array([reached])
 
     return shifting.result(ages_of, lambda born, x: float(shifting.by_annuities(born, x, whole=False).mean()))

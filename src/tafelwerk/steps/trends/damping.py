@@ -18,8 +18,8 @@ from tafelwerk.toolkit.parameters import Age, AnyTrend, Improvement, Period, Tre
 from tafelwerk.toolkit.trends import yearly_trend
 
 Floor = Annotated[float, Field(ge=0, le=1)]
-#: The years that the generations of 1900 to 2070 live through.
-_FIRST_YEAR, _LAST_YEAR = 1900, 2200
+#: The years that the generations of 1850 to 2070 live through.
+FIRST_YEAR, _LAST_YEAR = 1850, 2200
 
 
 def _years(trend: Table) -> tuple[int, int] | None:
@@ -29,7 +29,13 @@ def _years(trend: Table) -> tuple[int, int] | None:
     return int(years.min()), int(years.max())
 
 
-def _result(years: Integers, ages: Integers, F: Floats, **findings: object) -> Result:
+def years_around(trend: Table, year: int, end: int | None = None) -> Integers:
+    """The years of a trend that is changed from this year on."""
+    first, last = _years(trend) or (FIRST_YEAR, year)
+    return span((min(first, year), end or max(_LAST_YEAR, last, year + 100)))
+
+
+def by_year(years: Integers, ages: Integers, F: Floats, **findings: object) -> Result:
     frame = pl.DataFrame({"year": years.repeat(ages.size), "age": np.tile(ages, years.size), "F": F.ravel()})
     return Result(frame, {"years": [years[0], years[-1]], **findings}, meta={"year": None})
 
@@ -82,7 +88,7 @@ def damp_trend(
     """Let a trend fade: by arctangent, into a long-term rate, or as q nears a limit.
 
     The years before `from_year` keep the input's trend. The result starts with the input's first year, or for a
-    trend by age with 1900. It ends with `reached_in`, or else with 2200, and its last year holds for all later ones.
+    trend by age with 1850. It ends with `reached_in`, or else with 2200, and its last year holds for all later ones.
 
     Args:
         input: A trend by age, or by age and year.
@@ -98,20 +104,18 @@ def damp_trend(
         limit: The table that q tends to, in place of `floor`.
         base: With `limit`, the table of `from_year` that the result is to be used with.
     """
-    first, last = _years(input) or (min(_FIRST_YEAR, from_year), from_year)
-    end = reached_in or max(_LAST_YEAR, last, from_year + 100)
-    x, years = input.ages, span((min(first, from_year), end))
+    x, years = input.ages, years_around(input, from_year, reached_in)
     F, later = yearly_trend(input, years, x), years >= from_year
     if halved_after:
         chosen = later | backwards
         F[chosen] *= damping.arctangent(years[chosen] - from_year, halved_after)[:, np.newaxis]
     elif long_term is not None:
         target = long_term.at(x, "F") if isinstance(long_term, Table) else add_improvement(0, _by_age(long_term, x))
-        F[later] = damping.converging(F[later][0], target, end - from_year, cubic=shape == "cubic")
+        F[later] = damping.converging(F[later][0], target, int(years[-1]) - from_year, cubic=shape == "cubic")
     else:
         share = _share_of(limit, base, x, from_year) if limit and base else _by_age(floor or 0.0, x)
         F[later] = damping.towards_floor(F[later], share)
-    return _result(years, x, F)
+    return by_year(years, x, F)
 
 
 @refuse_if(lambda first_year, last_year: not (first_year or last_year), "give `first_year`, `last_year` or both.")
@@ -130,4 +134,4 @@ def extend_years(input: AnyTrend, first_year: Year | None = None, last_year: Yea
         raise TafelwerkError(f"the years would run from {first} back to {last}. Give `first_year` and `last_year`.")
     years = span((first, last))
     F = yearly_trend(input, np.maximum(years, own[0]), input.ages)
-    return _result(years, input.ages, F, added=spans(np.setdiff1d(years, span(own))) or "none")
+    return by_year(years, input.ages, F, added=spans(np.setdiff1d(years, span(own))) or "none")

@@ -32,7 +32,7 @@ Window = tuple[TableYear, TableYear]
 _UNDATED = "'{table.name}' does not say which year its rates belong to. Set `year` on its source."
 
 
-def _tables(
+def tables_of(
     series: Table, ages: Ages | None, years: Window | None, leave_out: Sequence[float], weights: YearWeights | None
 ) -> tuple[Integers, Floats, Floats, Floats]:
     """Ages, years, rates by year and age, and each year's weight. By default, the ages where all rates are below 1."""
@@ -104,7 +104,7 @@ def log_linear_trend(
         leave_out: Years that are not to count, such as those of a pandemic.
         year_weights: From 0 to 1 for years that are to count less, such as `{ 2020 = 0.25 }`. 0 leaves a year out.
     """
-    x, t, q, w = _tables(input, ages, years, leave_out, year_weights)
+    x, t, q, w = tables_of(input, ages, years, leave_out, year_weights)
     fit = trend.fit_trend(t, q, w)
     columns = {"age": x, "F": fit.F, "standard_error": fit.standard_error}
     means = {"mean_trend": fit.F.mean(), "mean_improvement": -np.expm1(-fit.F).mean()}
@@ -132,7 +132,7 @@ def projected_table(
         leave_out: Years that are not to count.
         year_weights: From 0 to 1 for years that are to count less, such as `{ 2020 = 0.25 }`. 0 leaves a year out.
     """
-    x, t, q, w = _tables(input, ages, years, leave_out, year_weights)
+    x, t, q, w = tables_of(input, ages, years, leave_out, year_weights)
     rates = trend.fit_trend(t, q, w).rates(year)
     if (rates >= 1).any():
         raise TafelwerkError(f"q reaches 1 by {year:g} at age {spans(x[rates >= 1])}. Narrow `ages`.")
@@ -160,7 +160,7 @@ def rolling_trends(
         years: The first and last year. By default, all.
         leave_out: Years that are not to count. A window that spans them reaches further back.
     """
-    x, t, q, _ = _tables(input, ages, years, leave_out, None)
+    x, t, q, _ = tables_of(input, ages, years, leave_out, None)
     if t.size < window:
         raise TafelwerkError(f"'{input.name}' has {t.size} tables in these years. Lower `window`.")
     frames = []

@@ -18,6 +18,7 @@ from tafelwerk.toolkit.parameters import (
     Ages,
     AgeShift,
     AnyTrend,
+    Dated,
     Generation,
     Period,
     TableYear,
@@ -29,7 +30,7 @@ from tafelwerk.toolkit.parameters import (
 from tafelwerk.toolkit.rates import series_rates, shifted
 from tafelwerk.toolkit.references import refuse_classes, rows_of
 from tafelwerk.toolkit.trends import summed_improvement
-from tafelwerk.toolkit.years import MIDDLE, year_of
+from tafelwerk.toolkit.years import MIDDLE, named_year, year_of
 
 BELOW_ONE = CheckSpec("below_one", "The trend takes no rate to 1, where it would be capped.")
 _UNDATED = "'{input.name}' does not say which year its rates belong to. Give `base_year`."
@@ -72,15 +73,17 @@ def _below_one(capped: pl.DataFrame) -> dict[str, Verdict]:
 @takes_groups
 @method("period")
 def period_table(
-    input: Annotated[Table, Input("population", "generation")], year: TableYear, ages: Ages | None = None
+    input: Annotated[Table, Input("population", "generation")], year: TableYear | Dated, ages: Ages | None = None
 ) -> Result:
     """The rates of one calendar year, from a series or from a generation table.
 
     Args:
         input: A generation table, or a series with q, m, or deaths and exposure. From m, q is 1 - exp(-m).
-        year: The year. For a table of several years, such as 2002/04, their middle.
+        year: The year. For a table of several years, such as 2002/04, their middle. The name of experience stands
+            for its middle year, rounded.
         ages: The first and last age. By default, all that the year has.
     """
+    year = named_year(year)
     if input.kind == "generation":
         input = replace(input, frame=input.frame.with_columns(year=pl.col("birth_year") + pl.col("age")))
     table = year_of(series_rates(single_ages(input)[0]), year)

@@ -15,12 +15,13 @@ from tafelwerk.results import Result
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.classes import classes_in, is_select_generation, of_class
 from tafelwerk.toolkit.cohorts import Basis
-from tafelwerk.toolkit.declarations import Input, Outline, method, refuse_if, takes_select_generations
+from tafelwerk.toolkit.declarations import Input, Outline, method, refuse_if, takes_select_generations, values_annuities
 from tafelwerk.toolkit.parameters import (
     Age,
     AgeList,
     Ages,
     AgeShift,
+    Frequency,
     Interest,
     Interests,
     PeriodOrGeneration,
@@ -31,7 +32,6 @@ from tafelwerk.toolkit.parameters import (
 from tafelwerk.toolkit.rates import dimensions, policy_years_of
 from tafelwerk.toolkit.rows import value_column
 
-Frequency = Literal[1, 2, 4, 12]
 SelectionFrom = Literal["entry", "annuity"]
 
 _BY_COHORT = "these rates depend on the year of birth. Give "
@@ -76,6 +76,7 @@ def _keys(frame: pl.DataFrame, *ages: str) -> tuple[str, ...]:
     return tuple(key for key in ("interest", "start_year", *ages) if key in frame.columns)
 
 
+@values_annuities
 @_shifts_no_generation
 @_needs_start_years
 @takes_select_generations
@@ -116,6 +117,7 @@ def annuity_values(
     return Result(frame, keys=_keys(frame, "age"))
 
 
+@values_annuities
 @_shifts_no_generation
 @_needs_start_years
 @takes_select_generations
@@ -172,6 +174,7 @@ def annuity_premiums(
     return Result(frame, keys=_keys(frame, "entry_age", "annuity_age"))
 
 
+@values_annuities
 @_shifts_no_generation
 @refuse_if(lambda input, shift, year: _by_cohort(input, shift) and not year, _BY_COHORT + "`year`.")
 @takes_select_generations

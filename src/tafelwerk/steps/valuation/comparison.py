@@ -11,14 +11,23 @@ from pydantic import Field
 from tafelwerk.errors import TafelwerkError, located, spans
 from tafelwerk.methods.annuities import Timing
 from tafelwerk.results import Result
-from tafelwerk.steps.valuation.annuities import Frequency
 from tafelwerk.steps.valuation.figures import Figure, Terms, age_gap, is_cover
 from tafelwerk.steps.valuation.premiums import Products
 from tafelwerk.steps.valuation.scope import assumed, base_of, common_sexes, entries_of, refusals, times
 from tafelwerk.steps.valuation.sides import EVERY_AGE, OTHER_VALUES, Comparable, Entry, Side, When
 from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit.declarations import Input, method
-from tafelwerk.toolkit.parameters import Age, Ages, Interests, Positive, TableYear, Year, interest_rates, span
+from tafelwerk.toolkit.parameters import (
+    Age,
+    Ages,
+    Frequency,
+    Interests,
+    Positive,
+    TableYear,
+    Year,
+    interest_rates,
+    span,
+)
 
 _BY_AGE = ("rates", "life_expectancy", "annuity")
 
