@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install
+RECORDS := data/policies data/annuitants data/pool
 
 .PHONY: run ui lint quick test pytest
 
-run: .venv/installed data/policies data/pool
+run: .venv/installed $(RECORDS)
 	$(BIN)/tafelwerk run
 
-ui: .venv/installed data/policies data/pool
+ui: .venv/installed $(RECORDS)
 	$(BIN)/tafelwerk ui
 
 lint: .venv/installed-dev
@@ -38,6 +39,9 @@ $(BIN)/python:
 # The examples' records are simulated, so they are not tracked.
 data/policies: | .venv/installed
 	$(BIN)/tafelwerk init . --example company
+
+data/annuitants: | .venv/installed
+	$(BIN)/tafelwerk init . --example annuities
 
 data/pool: | .venv/installed
 	$(BIN)/tafelwerk init . --example pool

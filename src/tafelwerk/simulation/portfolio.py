@@ -52,6 +52,7 @@ class Simulation(BaseModel):
         default={"endowment": 1, "term": 1}, description="Equally common products, each with a factor on the force."
     )
     companies: dict[str, Factor] = Field(default={}, description="The same for a column `company`.")
+    amount: int = Field(default=50_000, ge=50, le=10**9, description="The median amount, from which doublings count.")
     amount_factor: Factor = Field(default=1, description="A factor on the force for each doubling of the amount.")
     men: float = Field(default=0.6, ge=0, le=1, description="The share of men among new policies.")
     entry_ages: tuple[Age, Age] = Field(default=(18, 70), description="The youngest and the oldest age at entry.")
@@ -171,8 +172,8 @@ def _death_age_with_trend(
     return ages
 
 
-def _amounts(normal: Floats) -> Integers:
-    return np.asarray(1000 * np.maximum(np.round(50 * np.exp(0.8 * normal)), 1), np.int64)
+def _amounts(settings: Simulation, normal: Floats) -> Integers:
+    return np.asarray(settings.amount / 50 * np.maximum(np.round(50 * np.exp(0.8 * normal)), 1), np.int64)
 
 
 def _lapses(settings: Simulation, random: np.random.Generator, since: Floats) -> Floats:
@@ -204,7 +205,7 @@ def _block(settings: Simulation, hazard: _Hazard, number: int) -> pa.Table:
     least, most = youngest * _YEAR + 2, (oldest + 1) * _YEAR - 2
     birth = entry - np.floor(random.triangular(least, (2 * least + most) / 3, most, _BLOCK))
     wealth = random.standard_normal(_BLOCK)
-    force = settings.amount_factor ** np.log2(_amounts(wealth) / 50_000)
+    force = settings.amount_factor ** np.log2(_amounts(settings, wealth) / settings.amount)
     groups = {}
     for column, factors in (("product", settings.products), ("company", settings.companies)):
         if factors:
@@ -238,7 +239,7 @@ def _block(settings: Simulation, hazard: _Hazard, number: int) -> pa.Table:
     # From here on, an element is a policy. Each person's lie together, the first one first.
     person = np.concatenate([np.arange(_BLOCK), holder])
     entry, lapse = np.concatenate([entry, bought]), np.concatenate([lapse, given_up])
-    amount = _amounts(np.concatenate([wealth, _AMOUNT_CORRELATION * wealth[holder] + scatter]))
+    amount = _amounts(settings, np.concatenate([wealth, _AMOUNT_CORRELATION * wealth[holder] + scatter]))
     exit_ = np.minimum(last[person], lapse)
     status = np.select([dead[person] & (exit_ == last[person]), exit_ == lapse, exit_ == expiry[person]], [3, 1, 2], 0)
     seen = np.flatnonzero(exit_ >= np.maximum(entry, start))

@@ -25,7 +25,7 @@ def of_files(workspace: Workspace, standing: Standing, coded: Tally) -> dict[str
         "unused_columns": columns.unused_columns(files),
         "dates_at_midnight": columns.dates_at_midnight(files),
     }
-    if "policy_year" in job.by and not files[0].ageless:
+    if "policy_year" in job.by and job.select and not files[0].ageless:
         verdicts["entries_spread"] = records.entries_spread(workspace, delivered, tallies)
     if len(files) == 1:
         return verdicts
