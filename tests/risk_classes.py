@@ -2,6 +2,7 @@
 
 import numpy as np
 import polars as pl
+from support import ROOT
 
 from tafelwerk import Table
 
@@ -43,3 +44,23 @@ def experience(frame):
 
 def rows(frame):
     return {(row["term"], row["level"]): row for row in frame.to_dicts()}
+
+
+#: Years lived by sex, in Tabelle 1 of the derivation of DAV 2006 HUR. The mean age and its spread are assumed.
+LINES = {"accident": ({"m": 68_197, "f": 150_181}, 80, 6.5), "liability": ({"m": 16_567, "f": 13_307}, 52, 18)}
+
+
+def lines_of_business(ratio, seed):
+    """Two lines of very different ages on the second order of DAV 2006 HUR, with liability at `ratio` times that."""
+    truth = pl.read_csv(ROOT / "pipelines" / "dav2006hur" / "second_order.csv").filter(pl.col("age") <= 100)
+    frames, rng = [], np.random.default_rng(seed)
+    for line, (years, middle, spread) in LINES.items():
+        for sex, total in years.items():
+            x, q = truth.filter(sex=sex)["age", "q"].to_numpy().T
+            shape = np.exp(-(((x - middle) / spread) ** 2) / 2) * (x >= (65 if line == "accident" else 0))
+            exposure = total * shape / shape.sum()
+            deaths = rng.poisson(-exposure * np.log1p(-q) * (ratio if line == "liability" else 1))
+            frames.append(
+                pl.DataFrame({"sex": sex, "line": line, "age": x.astype(int), "exposure": exposure, "deaths": deaths})
+            )
+    return pl.concat(frames).filter(pl.col("exposure") > 0)

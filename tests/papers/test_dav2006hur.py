@@ -4,9 +4,12 @@ import shutil
 import numpy as np
 import polars as pl
 import pytest
+import scipy
+from risk_classes import experience, lines_of_business
 from support import PUBLIC, ROOT, derive, example
 
 from tafelwerk.methods.valuation import annuity_due
+from tafelwerk.steps.classes.factors import risk_factors
 
 FOLDER = ROOT / "pipelines" / "dav2006hur"
 PAGE = (ROOT / "docs" / "year-end-stocks.md").read_text(encoding="utf-8")
@@ -43,7 +46,7 @@ def test_every_check_passes():
     study = example("dav2006hur")
     checks = study.checks()
     assert [str(check) for check in checks if not check.passed] == []
-    assert sum(check.name.endswith("_as_printed") for check in checks) == 6
+    assert sum(check.name.endswith("_as_printed") for check in checks) == 7
     assert set(study.study.published) == {"second_order", "first_order", "generation", "shift_base", "age_shift"}
     margins, lines = study.outcome("first_order").findings, study.outcome("shift_base").findings
     assert [round(margins[sex]["total_margin"], 4) for sex in "mf"] == [0.1471, 0.1259]
@@ -99,6 +102,25 @@ def test_surcharges_and_the_target_trend_act_on_the_improvement(step, start, cha
     for sex in sexes:
         theirs = public_trend(wanted).filter(sex=sex)["F"][:121]
         assert ours.where(sex=sex).at(range(121), "F") == pytest.approx(list(theirs), abs=2e-8)
+
+
+def test_lines_that_differ_only_in_age_have_flat_p_values():
+    portfolios = (experience(lines_of_business(1, seed)) for seed in range(12))
+    results = [risk_factors(each, ["line"], where={"age": (65, 100)}, by_sex=True) for each in portfolios]
+    p_values = np.concatenate([result.columns.filter(level="liability")["p_value"] for result in results])
+    assert scipy.stats.kstest(p_values, "uniform").pvalue > 0.01
+    # Of 24 sound tests, five or more reject at 5 % once in 170 times.
+    assert (p_values < 0.05).sum() <= 4
+
+
+def test_the_manual_finds_a_line_with_half_the_mortality(tmp_path):
+    page = (ROOT / "docs" / "risk-classes.md").read_text(encoding="utf-8")
+    recipe = re.search(r"```toml lines/\S+\n(.*?)```", page, re.S)[1]
+    lines = derive(tmp_path, recipe, {"cells.csv": lines_of_business(0.5, 1)}).outcome("lines")
+    rows = lines.table.frame.filter(level="liability")
+    assert rows.height == 2 and (rows["p_value"] < 0.01).all()
+    assert (rows["factor_lower"] < 0.5).all() and (rows["factor_upper"] > 0.5).all()
+    assert all(check.passed for check in lines.checks)
 
 
 def from_stocks(folder, monkeypatch, size=1, census=""):

@@ -19,11 +19,18 @@ ANNUITIES = {
     "f": "32.735 31.948 31.023 29.945 28.705 27.287 25.666 23.812 21.698 19.313 16.675 13.880 11.026 8.370 6.330 4.949",
     "m": "32.087 31.215 30.185 28.970 27.572 25.984 24.189 22.174 19.904 17.387 14.732 12.040 9.412 7.096 5.341 4.157",
 }
+#: DAV 2006 HUR in per cent of those, exact in Tabelle 6 and 7 and under its age shift in Tabelle 8 and 9.
+PER_CENT = {
+    ("m", "hur"): [89, 89, 89, 89, 88, 88, 87, 86, 86, 86, 86, 86, 86, 89, 93, 96],
+    ("f", "hur"): [89, 89, 89, 89, 89, 89, 89, 89, 89, 88, 88, 87, 87, 88, 89, 89],
+    ("m", "shifted"): [92, 92, 91, 90, 90, 89, 89, 88, 88, 89, 89, 88, 88, 90, 94, 103],
+    ("f", "shifted"): [93, 92, 92, 91, 91, 91, 90, 90, 90, 90, 90, 92, 91, 91, 90, 96],
+}
 
 
-def documented(name):
+def documented(name, file="study"):
     page = (ROOT / "docs" / "trends.md").read_text(encoding="utf-8")
-    return re.search(rf"```toml pipelines/{name}/study.toml\n(.*?)```", page, re.DOTALL)[1]
+    return re.search(rf"```toml pipelines/{name}/{file}.toml\n(.*?)```", page, re.DOTALL)[1]
 
 
 def wide(name, skipped):
@@ -132,3 +139,45 @@ def test_dav_2004_r(tmp_path):
         for year, factor in enumerate([*factors[:, 1 + n], 1], 1):
             wanted = factor * rates[x, 9 + n] * np.exp(-trends[x, 9 + n] * (2000 + x - 1999))
             assert of["select"].where(birth_year=2000, policy_year=year).at(x) == approx(wanted, rel=0, abs=3e-5)
+
+
+@pytest.mark.public_data
+def test_dav_2006_hur_against_dav_2004_r(tmp_path):
+    """The paper's model portfolio is not printed. This one has lives only at the ages whose annuity values are."""
+    x = np.arange(20, 96, 5)
+    lives = np.array([3, 4, 5, 6, 8, 10, 12, 15, 20, 40, 150, 240, 260, 160, 55, 12])
+    held = pl.concat(
+        pl.DataFrame({"sex": sex, "age": range(20, 96), "lives": np.bincount(x, lives)[20:]}) for sex in "mf"
+    )
+    files = {path.name: path.read_text(encoding="utf-8") for path in TABLES.glob("Germany_Annuities_DAV2004R*")}
+    study = derive(
+        tmp_path, documented("dav2004r") + documented("dav2004r", "against_hur"), {**files, "annuitants.csv": held}
+    )
+    printed = pl.read_csv(ROOT / "pipelines" / "dav2006hur" / "printed" / "tables6_15_annuities.csv")
+    for sex in "mf":
+        values, reserve = (study.outcome(f"{name}_compared").table.where(sex=sex) for name in ("annuities", "reserves"))
+        rows = printed.filter(sex=sex, start_year=2006).sort("age")
+        # The tolerances are those of the example's checks, and of the test above.
+        for name, wanted, tolerance in (
+            ("aggregate", np.array(ANNUITIES[sex].split(), float), 6e-4),
+            ("hur", rows["exact"].to_numpy(), 0.006),
+            ("shifted", rows["age_shifted"].to_numpy(), 0.002),
+        ):
+            assert values.at(x, f"{name}_annuity") == approx(wanted, rel=0, abs=tolerance)
+            assert reserve.frame[f"{name}_portfolio_reserve"].item() == approx(
+                lives @ wanted, abs=tolerance * lives.sum()
+            )
+            if name != "aggregate":
+                assert 100 * values.at(x, f"{name}_ratio") == approx(PER_CENT[sex, name], abs=0.5)
+
+
+@pytest.mark.public_data
+def test_the_short_term_trend_against_the_medium_term(tmp_path):
+    series = (PUBLIC / "hmd" / "DEUTW.Mx_1x1.txt").read_text(encoding="utf-8")
+    study = derive(tmp_path, documented("periods"), {"DEUTW.Mx_1x1.txt": series})
+    for sex, wanted in (("m", 0.003), ("f", 0)):
+        medium, short = (study.outcome(name).findings[sex]["mean_improvement"] for name in ("medium", "short"))
+        assert short - medium == approx(wanted, abs=0.0005)
+        assert study.outcome("compared").table.where(sex=sex).frame["short_difference"].mean() == approx(
+            wanted, abs=0.0005
+        )
