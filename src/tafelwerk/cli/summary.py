@@ -25,7 +25,7 @@ def _margins(step: Mapping[str, Any]) -> Iterator[str]:
 
 def _class_margins(name: str, findings: Mapping[str, Any]) -> Iterator[str]:
     by_sex = findings if findings and findings.keys() <= set(SEXES) else {"": findings}
-    for key in ("margin", "total_margin"):
+    for key in ("margin", "total_margin", "yearly_margin", "reserve_margin"):
         found = {sex: each[key] for sex, each in by_sex.items() if isinstance(each.get(key), float | list | dict)}
         if found:
             texts = {_percent(value) for value in found.values()}

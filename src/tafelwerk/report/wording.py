@@ -30,7 +30,7 @@ _LABELS = {
 }
 #: Symbols, which keep their letter case.
 _SYMBOLS = ("alpha", "beta")
-_SHARES = {"margin", "level", "ratio", "share", "interest", "improvement", "coverage"}
+_SHARES = {"margin", "level", "ratio", "share", "interest", "improvement", "coverage", "probability"}
 _ALSO_SHARES = ("annuity_error", "actual_to_expected")
 _RANGES = ("ages", "usable_ages", "graduated_ages", "fit_ages", "years")
 _MOST_PARTS = 12
@@ -89,7 +89,7 @@ def moment(stamp: str) -> str:
 
 def all_but_certain(name: str, value: float) -> bool:
     """A confidence level that would round to 100 %, which no margin gives."""
-    return name == "level" and 0.9995 <= value <= 1
+    return name in ("level", "probability") and 0.9995 <= value <= 1
 
 
 def key_text(name: str, value: Any) -> str:

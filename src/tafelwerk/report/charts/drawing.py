@@ -214,7 +214,7 @@ def _figure(chart: Chart) -> Any:
     coloured = dict.fromkeys(each.label for each in every if each.label and each.style != "observed")
     pens = {label: position % len(COLOURS) for position, label in enumerate(coloured)}
     longest = max((len(_short(label, 48)) for label in labels), default=0)
-    columns = max(1, min(len(labels), 112 // (longest + 9)))
+    columns = max(1, min(len(labels), 104 // (longest + 9)))
     x_axis = _horizontal(chart, len(titles))
     widest = max(map(len, x_axis[2].values()), default=0)
     turned = bool(chart.categories) and (widest + 1) * len(x_axis[2]) > 96 // len(titles)

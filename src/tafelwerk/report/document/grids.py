@@ -193,7 +193,8 @@ def crossed(table: Table, across: str) -> list[Grid]:
         name, some = f"{table.name}, {title.lower()}", spread(list(split), RATE_COLUMNS)
         note = f"{len(some)} of the {len(split)} columns. The published file holds all." * (len(some) < len(split))
         grids.append(replace(grid(some), title=name, note=note))
-        if note and table.frame.height <= MOST_CELLS:
+        # A trend by year spans centuries, in which nobody looks up a figure.
+        if note and table.frame.height <= MOST_CELLS and table.kind != "trend_by_year":
             grids.append(replace(grid(list(split)), title=f"{name}: all {len(split)} columns", folded=True))
     return grids
 

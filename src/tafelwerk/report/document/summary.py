@@ -32,6 +32,12 @@ def _margin_lines(step: Step, outcome: Outcome) -> list[str]:
     if table.kind in TRENDS and (surcharge := step.parameters.get("surcharge")):
         sizes = surcharge if isinstance(surcharge, dict) else {"": surcharge}
         return [f"Added to the yearly improvement: {_by_sex('margin', sizes)}"]
+    if "reserve_margin" in outcome.findings:
+        margin, reached = outcome.findings["reserve_margin"], outcome.findings["probability"]["all"]
+        return [
+            f"On the portfolio's reserve: {wording.percent(margin)}",
+            f"Probability that it covers the run-off: {wording.figure('probability', reached)}",
+        ]
     found = {key: values for key, values in per_sex(outcome.findings).items() if key.endswith("margin")}
     found = {key: values for key, values in found.items() if any(values.values()) or key == "total_margin"}
     effect = {"death": ", by which q is raised", "survival": ", by which q is lowered"}

@@ -102,6 +102,7 @@ def run_off(
         **book.findings,
         "first_order_reserve": first,
         "second_order_reserve": best,
+        "reserve_margin": first / best - 1,
         "probability": {row["risk"]: row["probability"] for row in rows},
     }
     checks = {COVERS.name: Verdict(covered, message + " Raise the margins." * (not covered))}

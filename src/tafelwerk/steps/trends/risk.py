@@ -78,7 +78,8 @@ def prudent_trend(
     """The trend that follows the bound of its own uncertainty from year to year.
 
     Since every year's rates lie on that bound, annuity values and premiums reach the level at every age and
-    interest, and exceed it a little. Before `from_year` the trend stays as it is.
+    interest, and exceed it a little. Before `from_year` the trend stays as it is. The finding `yearly_margin` is the
+    mean surcharge on F in the first 25 years.
 
     Args:
         input: The best estimate of the trend.
@@ -96,7 +97,7 @@ def prudent_trend(
     for sex in risk.sexes if input.sexes == ["u"] else input.sexes:
         own, surcharge = of_sex(input, sex), z * np.diff(random_walk.deviation(ahead, *risk_of(risk, sex)))
         F = yearly_trend(own, years, own.ages) + surcharge[:, None]
-        parts[sex] = by_year(years, own.ages, F, mean_surcharge_in_25_years=surcharge[years >= start][:25].mean())
+        parts[sex] = by_year(years, own.ages, F, yearly_margin=abs(surcharge[years >= start][:25].mean()))
     frame = pl.concat(pl.DataFrame(part.columns).select(pl.lit(sex).alias("sex"), "*") for sex, part in parts.items())
     return Result(
         frame, {sex: {**part.findings, "from_year": start} for sex, part in parts.items()}, meta={"year": None}
