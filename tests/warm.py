@@ -9,6 +9,7 @@ A fork takes no signal and no resource limit from its caller. Tests of those, or
 """
 
 import contextlib
+import io
 import marshal
 import os
 import socket
@@ -37,7 +38,8 @@ def serving():
         listener.bind(os.environ[ADDRESS])
         listener.listen()
         command = [sys.executable, __file__, "--serve", str(listener.fileno())]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=[listener.fileno()], start_new_session=True):
+        streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "pass_fds": [listener.fileno()]}
+        with subprocess.Popen(command, start_new_session=True, **streams):
             # Should the server die, callers must find nobody listening.
             listener.close()
             yield
@@ -108,9 +110,15 @@ def _serve(listener):
 def _become(arguments, folder, environment, streams):
     import runpy
 
-    for number, stream in enumerate(streams):
+    for number, (name, stream) in enumerate(zip(("stdin", "stdout", "stderr"), streams, strict=True)):
         os.dup2(stream, number)
         os.close(stream)
+        # The server's stream objects remember what they were opened on, such as whether it can seek.
+        old = getattr(sys, name)
+        file = open(number, "wb" if number else "rb", 0 if number and old.write_through else -1, closefd=False)  # noqa: SIM115
+        new = io.TextIOWrapper(file, old.encoding, old.errors, "\n", old.line_buffering, old.write_through)
+        setattr(sys, name, new)
+        setattr(sys, f"__{name}__", new)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)

@@ -21,6 +21,8 @@ def run(python, code, folder, **variables):
     [
         "import os, sys; print(__name__, sys.argv, os.getcwd(), os.environ['TAFELWERK_X'], input()); sys.exit(3)",
         "import atexit; atexit.register(print, 'last'); raise ValueError('wrong')",
+        "import sys; print([(s.seekable(), s.isatty(), s.errors) for s in (sys.stdin, sys.stdout, sys.stderr)])",
+        "import sys, polars; polars.DataFrame({'ü': [1]}).write_csv(sys.stdout)",
         "import os; os.kill(os.getpid(), 9)",
         "from tafelwerk import db; print(db._MACHINE, db._scratch.cache_info().currsize)",
     ],
