@@ -99,9 +99,9 @@ def row(risk: tuple[float, float], lives: int, portfolios: int, seed: int, warni
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--portfolios", type=int, default=80, help="How many of each size.")
+    parser.add_argument("--portfolios", type=int, default=120, help="How many of each size.")
     parser.add_argument("--lives", type=int, nargs="+", default=[1_500, 6_000, 40_000])
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     options, warnings = parser.parse_args(), Counter[str]()
     cases = itertools.product([(0.0, 0.0), (0.004, 0.02)], options.lives)
     header = ["Trend", "Deaths", "Bias", "Bounds hold", "95 % holds", "First order: stated", "holds", "margin"]
