@@ -19,7 +19,7 @@ QUALIFY row_number() OVER (PARTITION BY person_key, person_text ORDER BY reporte
 {%- endmacro %}
 
 {% macro by_day() %}
-SELECT reported_on, count(*) FROM {{ deaths }} WHERE reported_on >= died_on GROUP BY ALL ORDER BY ALL
+SELECT reported_on, delivery, count(*) FROM {{ deaths }} WHERE reported_on >= died_on GROUP BY ALL ORDER BY ALL
 {%- endmacro %}
 
 {% macro with_faults() %}
@@ -46,4 +46,12 @@ SELECT cutoff, died_on, count(*), count(*) FILTER (fault IS NULL) FROM {{ judged
 
 {% macro by_delay() %}
 SELECT reported_on - died_on, count(*) FROM {{ judged }} WHERE fault IS NULL GROUP BY ALL
+{%- endmacro %}
+
+{% macro undelayed() %}
+-- For each year of death: its deaths, and those that show no delay.
+SELECT year(DATE '0001-01-01' + (died_on - 1)::INTEGER), count(*), count(*) FILTER (fault IS NOT NULL OR reported_on = died_on)
+FROM {{ judged }}
+GROUP BY ALL
+ORDER BY ALL
 {%- endmacro %}

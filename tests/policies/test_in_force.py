@@ -193,7 +193,7 @@ def test_a_portfolio_source_is_cached_and_follows_the_records(office, tmp_path):
     assert computed == {"in_force"} and not any(line.startswith("Read ") for line in said)
     assert tables["ultimate"].version == before["ultimate"].version
     table = tables["in_force"]
-    assert table.meta == {"year": 2021, "day": "2021-01-01", "select": 3}
+    assert table.meta == {"year": 2021, "day": "2021-01-01", "select": 3, "leaving": 0, "amount_header": "amount"}
     kept = [p for p in policies if p["amount"] > 9000]
     verify(office, tafelwerk.Result(table.frame, keys=table.keys), kept, by=table.keys, select=3)
     assert not derived(tmp_path)[1]

@@ -145,3 +145,26 @@ def test_a_short_history_is_doubted_and_most_of_a_year_is_not_made_up(office):
     day = date(2020, 3, 31)
     with pytest.raises(TafelwerkError, match="too many to make up for"):
         office.study(office.deliver(extract(lives(2000), day)), end=day, **ASKED)
+
+
+def test_reports_that_stop_early_end_their_own_file_s_extract(office):
+    first, later = lives(3000, mean=60), END + 180 * DAY
+    second = [
+        r | {"policy_id": -1 - r["policy_id"]} | {key: r[key] + 180 * DAY for key in ("exit_date", "Meldedatum")}
+        for r in lives(3000, 2, mean=60)
+    ]
+    true = sum(r["exit_date"].year == 2020 for r in first + second)
+    files = office.deliver(extract(first), "a.csv"), office.deliver(extract(second, later), "b.csv")
+    assert last_year(office.study(*files, **ASKED)) == pytest.approx(true, rel=0.03)
+    overstated = office.study(office.deliver(extract(first + second)), as_of=later, **ASKED)
+    assert last_year(overstated) == pytest.approx(true, rel=0.04)
+
+
+@pytest.mark.parametrize("filled", ["exit_date", "nothing"])
+def test_reporting_dates_that_a_migration_made_up_give_no_estimate(office, filled):
+    records = extract(lives(1500, mean=40))
+    old = [r | {"Meldedatum": r.get(filled)} if r["exit_date"] and r["Meldedatum"].year < 2019 else r for r in records]
+    with pytest.raises(TafelwerkError, match="start the study in 2019"):
+        office.study(office.deliver(old), on_bad_rows="skip", **ASKED)
+    cured = office.study(office.deliver(old), on_bad_rows="skip", start=date(2019, 1, 1), **ASKED)
+    assert cured.checks["reporting_delays"].passed

@@ -35,7 +35,8 @@ def _locate(curve: Floats, first_age: int, age: int, target: float) -> tuple[Flo
         stall = first_age + (start - 1 if start and (below or not above) else end)
         raise TafelwerkError(
             f"The base table's mortality does not rise from age {stall} to {stall + 1}, so age {age} has no clear "
-            "shift. Make it rise with `bridge` or `regression_line`, or choose other ages."
+            "shift. Make it rise with `bridge` or `regression_line`, or choose other ages. If your own rates fall "
+            "at the oldest ages, first look for deaths that were never reported."
         )
     return stretch, first_age + start, int(np.searchsorted(stretch, target + slack, side="right")) - 1
 

@@ -233,9 +233,9 @@ def maximise(cells: Observed, setting: Setting) -> Fit:
     if setting.orthogonal:
         raise TafelwerkError(
             f"{setting.name} does not converge: the data are too thin for it"
-            + ", or cannot part the trend of the years from that of the cohorts. Take `renshaw_haberman_no_trend`"
-            * setting.free_trend
-            + ". Otherwise narrow the ages, or take a simpler model such as `apc` or `cairns_blake_dowd`."
+            + ", or cannot part the trend of the years from that of the cohorts" * setting.free_trend
+            + ". Narrow the ages, or take a simpler model such as `apc` or `cairns_blake_dowd`."
+            + " With enough deaths, `renshaw_haberman_no_trend` may converge." * setting.free_trend
         )
     raise TafelwerkError(
         f"{setting.name} does not converge: the data are too thin for it, or show no common change over the years. "

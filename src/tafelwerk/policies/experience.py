@@ -105,7 +105,7 @@ def derive_portfolio(experience: Derived, options: PolicyOptions) -> Result:
             options.age_basis != "last_birthday"
         ),
     }
-    meta = {"year": day.year, "day": day.isoformat()}
+    meta = {"year": day.year, "day": day.isoformat(), "leaving": held.leaving, "amount_header": held.amount_header}
     meta |= {"select": options.select} if "policy_year" in keys else {}
     meta |= {"count": "persons"} if options.count == "persons" else {}
     checks = {WHOLE_PORTFOLIO.name: whole_portfolio(totals["lives"], held.ending, held.earlier, end)}

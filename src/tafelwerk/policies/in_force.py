@@ -25,6 +25,8 @@ class InForce:
         vague: Whether some birthdays are known only to within a year.
         ending: The policies whose last day is the study's, and that do not end by death.
         earlier: The deliveries with policies in force that were extracted before the study's end.
+        leaving: The policies that are known to end within 25 years, and not by death.
+        amount_header: What the records call the amounts.
     """
 
     keys: tuple[str, ...]
@@ -32,6 +34,8 @@ class InForce:
     vague: bool
     ending: int
     earlier: list[str]
+    leaving: int
+    amount_header: str
 
 
 def keys(job: Job) -> dict[str, str]:

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from tafelwerk.errors import TafelwerkError
+from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.policies import rejects
 from tafelwerk.policies.options import BY_QUERY
 from tafelwerk.policies.parts import Loaded, Part
 from tafelwerk.policies.standing import Standing
-from tafelwerk.policies.timeline import Series, last_of, on
+from tafelwerk.policies.timeline import QUARTER, Series, count, last_of, on
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.options import mapping, setting
 from tafelwerk.results import CheckSpec, Verdict
@@ -31,6 +31,8 @@ IN_A_YEAR, IN_ALL, MOST = 0.05, 0.01, 0.5
 LONG = 0.02
 #: The longest pause between reports. One mistyped day after it must not pass for that of the extract.
 _HOLIDAYS = 10
+#: So many reports stay away by chance less than once in a thousand times.
+_UNLIKELY = 7
 _DOING = "Measuring the delays of reports"
 _WAIT = 'an earlier `end`, or end = "latest" with {}'
 
@@ -110,19 +112,26 @@ def _estimate(
     def rows(name: str, **values: object) -> list[Any]:
         return workspace.rows(workspace.sql(f"reports.{name}", **values), _DOING)
 
-    reports: Series = dict(rows("by_day", deaths=deaths))
+    reports, own = Counter[int](), [dict[int, int]() for _ in standing.extracts]
+    for day, delivery, number in rows("by_day", deaths=deaths):
+        reports[day] += number
+        own[delivery][day] = number
     # Claims may be of a later day than the records. Where extracts replace each other, the last one knows all.
     claimed = any("report_date" in file.columns for file in claims)
     stated = [0 if claimed or not each.stated else each.stated.toordinal() for each in standing.extracts]
     if job.combine != "append":
         stated = stated[-1:] * len(stated) if job.combine == "latest" else [max(stated)] * len(stated)
     last = last_of(reports, _HOLIDAYS) if reports else 0
-    cutoffs = [day or last for day in stated]
+    # A file of ended policies may leave its late reports to the next one.
+    alone = [job.combine == "append" and each.is_open for each in standing.extracts]
+    cutoffs = [
+        _known_until(its if apart else reports, day or last) for its, apart, day in zip(own, alone, stated, strict=True)
+    ]
     judged = workspace.sql("reports.with_faults", deaths=deaths, cutoffs=dict(enumerate(cutoffs)))
     by_death, faults = rows("by_death", judged=judged), rows("faults", judged=judged)
     _refuse_coarse("reports", reports)
-    _refuse_coarse("deaths", {day: count for _, day, count, _ in by_death})
-    listed = ", ".join(f"{count:,} with {fault}" for fault, count, _ in faults)
+    _refuse_coarse("deaths", {day: n for _, day, n, _ in by_death})
+    listed = ", ".join(f"{n:,} with {fault}" for fault, n, _ in faults)
     if faults and job.late_deaths and job.on_bad_rows == "fail":
         whose = ", in its claim" * claimed
         lines = [f"  {rejects.place(workspace, standing.files[at[0]], at[1])}{whose}: {f}\n" for f, _, at in faults]
@@ -137,23 +146,44 @@ def _estimate(
             f"{timed:,} deaths since {job.start} have a usable reporting date. It takes {FEWEST}, and some deaths "
             "within the study. Start the study earlier."
         )
-    if (after := sum(count for cutoff, day, count, _ in by_death if cutoff < day <= end)) > 3:
+    if (after := sum(n for cutoff, day, n, _ in by_death if cutoff < day <= end)) > 3:
         raise _NoEstimateError(f"the reports stop in {on(last):%Y-%m}, and {after:,} deaths follow. Give their dates.")
+    _refuse_made_up(rows("undelayed", judged=judged))
     notes = [f"Some deaths count, but not their delays: {listed}."] * bool(faults)
     if not all(stated):
         notes.append(f"Reports are taken to be known up to the last one, in {on(last):%Y-%m}.")
+    for each, cutoff, day in zip(standing.extracts, cutoffs, stated, strict=True):
+        if cutoff < (day or last):
+            notes.append(f"The reports of {each.name} stop in {on(cutoff):%Y-%m}, so none is taken to be known later.")
     if len(set(cutoffs)) > 1:
         notes.append("The extracts are of different days, and a year's share of unreported deaths is their mean.")
     cut = all(each.stated for each in standing.extracts)
     return estimate(by_death, dict(rows("by_delay", judged=judged)), (start, end), cut), notes
 
 
+def _known_until(reports: Series, presumed: int) -> int:
+    """The presumed day of extract, unless against the odds the reports stop well before it."""
+    last = max((day for day in reports if day <= presumed), default=presumed)
+    missed = count(reports, last - QUARTER, last) * (presumed - last) / QUARTER
+    return last if presumed - last > _HOLIDAYS and missed > _UNLIKELY else presumed
+
+
+def _refuse_made_up(years: Sequence[tuple[int, int, int]]) -> None:
+    """After a migration, old deaths may lack the date of their report, or have that of the death in its place."""
+    shares = {year: undelayed / deaths for year, deaths, undelayed in years if deaths >= 20}
+    if odd := [year for year, share in shares.items() if year < max(shares) and share > shares[max(shares)] + 0.3]:
+        raise _NoEstimateError(
+            f"far more deaths of {spans(odd)} than of {max(shares)} have no reporting date, or that of the death "
+            f"itself. Give their true dates, or start the study in {max(odd) + 1}."
+        )
+
+
 def _refuse_coarse(what: str, series: Series) -> None:
     """Dates by month, or of a monthly run, are no days. Nor is one date for all, such as that of a valuation."""
     days: Counter[int] = Counter()
-    for day, count in series.items():
+    for day, n in series.items():
         if 1 < day < datetime.date.max.toordinal():
-            days[0 if on(day + 1).day == 1 else on(day).day] += count
+            days[0 if on(day + 1).day == 1 else on(day).day] += n
     if days.total() >= FEWEST and 2 * max(days.values()) > days.total():
         raise _NoEstimateError(f"most {what} are dated on the same day of a month. Delays need the true days.")
 

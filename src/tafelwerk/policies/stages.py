@@ -19,7 +19,7 @@ from tafelwerk.policies.parts import Loaded, Part, load
 from tafelwerk.policies.record_query import UNUSED
 from tafelwerk.policies.standing import Standing, settle
 from tafelwerk.policies.tally import Tally, listing, showable, tally
-from tafelwerk.policies.timeline import Timeline, timeline
+from tafelwerk.policies.timeline import YEAR, Timeline, count, timeline
 from tafelwerk.policies.workspace import Workspace
 from tafelwerk.readers.cells.dates import GRAINS
 from tafelwerk.results import Verdict
@@ -182,7 +182,12 @@ def _in_force(
     ending -= line.series("entries").get(end.toordinal() + 1, 0)
     earlier = [e.name for e in standing.extracts if e.stated and e.stated < end and e.is_open and not e.superseded]
     rows = in_force.total(workspace, *paths)
-    return in_force.InForce(job.portfolio_keys, rows, bool(in_force.vague(files)), max(ending, 0), earlier)
+    ahead = end.toordinal(), end.toordinal() + 25 * YEAR
+    leaving = count(line.series("exits", "expiries"), *ahead)
+    leaving -= count(line.series("entries"), *ahead) if spells or job.combine == "snapshots" else 0
+    header = ", ".join(dict.fromkeys(file.columns["amount"] for file in files if "amount" in file.columns))
+    vague = bool(in_force.vague(files))
+    return in_force.InForce(job.portfolio_keys, rows, vague, max(ending, 0), earlier, max(leaving, 0), header)
 
 
 def _capped(

@@ -48,7 +48,8 @@ def refuse_unlike_bases(bases: Mapping[str, str]) -> None:
         raise TafelwerkError(
             f"its inputs count ages differently: {found}. Half a year of age is about 5 % of q. If '{first}' comes "
             f'from policy records, set age_basis = "{other}" in their section [sources.NAME], and they are counted '
-            "that way. On a source of tables the key converts nothing, so choose tables that have one basis."
+            "that way. On a source of tables the key converts nothing, so choose tables that have one basis. A step "
+            "that only compares them can be taken out."
         )
 
 

@@ -53,7 +53,9 @@ def met_by(experience: Table, reference: Table, ages: Ages | None) -> Table:
     q, years = look_up(reference, seen, experience.meta.get("year")), seen["exposure"].to_numpy()
     if closing := spans(seen["age"].filter(q == 1)):
         raise TafelwerkError(
-            f"'{reference.name}' closes at age {closing}, where there is exposure. End `fit_ages` below it."
+            f"'{reference.name}' closes at age {closing}, where there is exposure. Look in the records for a wrong "
+            "date of birth, or a death that was never reported. If lives are that old, take a reference that closes "
+            "later, or end `fit_ages` below it."
         )
     position = np.searchsorted(x, seen["age"].to_numpy())
     lived, expected = (np.bincount(position, each, x.size) for each in (years, years * hazard_of(q)))

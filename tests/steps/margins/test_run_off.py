@@ -146,14 +146,56 @@ def test_a_margin_for_death_cover_under_annuities_warns(annuities, failed, later
     assert ("'later' uses its table for annuities" in failed(study.outcome("loaded")).get("right_cover", "")) == warned
 
 
-def test_the_risk_of_a_trend_comes_from_a_series(study):
+@pytest.mark.parametrize(
+    ("until", "header", "doubt"),
+    [
+        ("2090-01-01", "Pension", None),
+        ("2035-01-01", "Pension", "30 annuities are due"),
+        ("", "Monatsrente", "whole year"),
+    ],
+)
+def test_temporary_annuities_and_monthly_amounts_warn(annuities, failed, tmp_path, until, header, doubt):
+    rows = [f"m,1955-01-01,2020-01-01,{until if n < 30 else ''},,100" for n in range(100)]
+    lines = [
+        f"sex,birth_date,entry_date,expiry_date,death_date,{header}",
+        *rows,
+        "m,1955-01-01,2020-01-01,,2024-12-30,90",
+    ]
+    (tmp_path / "records.csv").write_text("\n".join(lines))
+    sources = f"""
+        [sources.records]; kind = "policies"; file = "../../records.csv"; start = 2020-01-01; end = 2024-12-31
+        columns.amount = "{header}"
+        [sources.held]; kind = "portfolio"; records = "records"
+    """
+    found = failed(annuities(sources + RESERVE.replace('"lives"', '"held"')).outcome("reserve"))
+    assert doubt in found["yearly_for_life"] if doubt else "yearly_for_life" not in found
+
+
+@pytest.mark.parametrize(("slope", "cure"), [(0.03, "keep the trend"), (-0.03, "Choose a faster trend")])
+def test_only_a_faster_trend_is_offered_as_a_cure(annuities, slope, cure):
+    kind, cells, keys = observed(1, years=10)
+    cells = cells.filter(pl.col("year") - pl.col("age") >= 1935)
+    cells = cells.with_columns(pl.col("deaths") * (slope * (pl.col("year") - 2020)).exp())
+    check = '[checks.fits]; check = "steady_level"; input = "seen"; reference = "best"'
+    verdict = annuities(check, seen=(kind, cells, keys)).check("fits")
+    assert not verdict.passed and cure in verdict.message
+    assert verdict.offending[0]["F"] == pytest.approx(-slope, abs=0.002)
+
+
+def test_the_risk_of_a_trend_comes_from_a_series(study, failed):
     years = np.arange(1900, 2021)
     walk = np.cumsum(np.random.default_rng(3).normal(-0.01, 0.02, years.size))
     m = np.exp(walk)[:, None] * HAZARD[10:40]
     series = pl.DataFrame(
         {"sex": "m", "year": years.repeat(30), "age": np.tile(AGES[10:40], years.size), "m": m.ravel()}
     )
-    found = study('[steps.risk]\nmethod = "trend_risk"\ninput = "series"', series=("population", series))
-    row = found.outcome("risk").table.frame.row(0, named=True)
+    steps = "".join(
+        f'[steps.{name}]; method = "log_linear_trend"; input = "series"; years = [{first}, 2020]\n'
+        f'[steps.{name}_risk]; method = "trend_risk"; input = "series"; trend = "{name}"\n'
+        for name, first in (("long", 1900), ("short", 2018))
+    )
+    found = study(steps.replace("; ", "\n"), series=("population", series))
+    assert [list(failed(found.outcome(f"{name}_risk"))) for name in ("long", "short")] == [[], ["like_series"]]
+    row = found.outcome("long_risk").table.frame.row(0, named=True)
     assert row["volatility"] == pytest.approx(0.02, rel=0.25)
     assert row["drift_error"] == pytest.approx(row["volatility"] / 120**0.5)

@@ -116,3 +116,18 @@ def test_the_figures_of_the_documented_recipe(tmp_path):
         assert annuities[f"{name}_annuity"][0] == pytest.approx(annuity_due(q * factor, 0.01)[0])
     ratios = [claims["pandemic_ratio"][1], annuities["lower_level_ratio"][0], annuities["faster_trend_ratio"][0]]
     assert all(f"{100 * (ratio - 1):.1f} %" in page for ratio in ratios)
+
+
+def test_a_reserve_under_a_scenario_keeps_the_premium_that_was_agreed(study):
+    steps = """
+        [steps.worse]; method = "scenario"; input = "t"; from_year = 2020; factor = 1.5
+        [steps.cost]; method = "compare_tables"; tables = ["t", "worse"]; figure = "reserve"; products = ["term"]
+        interest = 0; years = [2020]; entry_ages = [60]; end_ages = [62]
+    """.replace("; ", "\n")
+    with pytest.raises(TafelwerkError, match='already sold, set premiums = "base"'):
+        study(steps, t=("period", rates())).outcome("cost")
+    found = study(steps + 'premiums = "base"', t=("period", rates()))
+    q = found.outcome("t").table.where(sex="m").at([60, 61])
+    premium, worse = (q[0] + (1 - q[0]) * q[1]) / (2 - q[0]), 1.5 * q
+    reserves = [worse[0] - premium + (1 - worse[0]) * (worse[1] - premium), worse[1] - premium, 0]
+    assert_allclose(found.outcome("cost").table.where(sex="m").frame["worse_reserve"], 1000 * np.array(reserves))

@@ -65,11 +65,18 @@ def steady_level(
     if abs(moved) <= tolerance:
         return Verdict(True, message)
     cure = (
-        f"Choose a trend that is closer to yours, or add {-slope:.3f} to it as the `surcharge` of `adjust_trend`."
-        if reference
-        else "Start the study later, or move the table to its year of use with `apply_trend` and give this check a "
+        "Start the study later, or move the table to its year of use with `apply_trend` and give this check a "
         "standing reason."
     )
+    if reference:
+        cure = f"Choose a faster trend, or add {-slope:.3f} to it as the `surcharge` of `adjust_trend`."
+    # A slower trend would release reserves, on the evidence of a few years.
+    if reference and slope > 0:
+        cure = (
+            f"If a pandemic raised some years, it raises the table too: end '{input.name}' before them with "
+            "`where.year`. Otherwise keep the trend and give this check a standing reason, unless a long series "
+            "bears out a slower one."
+        )
     return Verdict(
         False,
         f"{message} {cure}",

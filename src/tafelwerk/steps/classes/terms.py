@@ -101,7 +101,8 @@ def categorical(cells: pl.DataFrame, name: str, base: object = None) -> Dimensio
     if not deaths.all():
         raise TafelwerkError(
             f"{name} = {', '.join(values.filter(deaths == 0).cast(pl.String))} has no deaths, so its factor would be "
-            f"0. Leave it out with {_keeping(name, values.filter(deaths > 0).to_list(), listed=True)}, or join it with "
+            "0. If its records have another word for a death, add that to the source's `death`. If nobody died, "
+            f"leave it out with {_keeping(name, values.filter(deaths > 0).to_list(), listed=True)}, or join it with "
             "another level in the source."
         )
     if base is not None and level_text(base) not in labels:

@@ -1,5 +1,6 @@
 """Whether a first-order reserve covers all that a portfolio of annuities will pay, and the margin for that."""
 
+import re
 from typing import Annotated, Any
 
 import polars as pl
@@ -14,15 +15,35 @@ from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import Input, method, values_annuities
 from tafelwerk.toolkit.dispersion import Dispersion
 from tafelwerk.toolkit.parameters import Experience, Frequency, Interest, Level, Rates, TrendRisk, Year
+from tafelwerk.toolkit.trends import risk_of
 
 COVERS = CheckSpec("covers_run_off", "The first-order reserve covers the payments with the wanted probability.")
 BORNE_OUT = CheckSpec("borne_out", "The observed deaths are not clearly fewer than the best estimate expects.")
+AS_VALUED = CheckSpec("yearly_for_life", "Nothing in the records says that annuities end early or are not yearly.")
+_NOT_YEARLY = re.compile(r"month|monat|mtl|mensuel|quarter|quartal|viertelj|trimestr|week", re.IGNORECASE)
+#: Of the lives. A few very old ones may reach a contract's nominal end.
+_MOST_LEAVING = 0.05
 InForce = Annotated[Table, Input("portfolio")]
 _KEYS = {"level": "estimated_from", "trend": "trend_risk"}
 
 
 def _sum(spreads: dict[str, Spread], *names: str) -> Spread:
     return sum((spread for name, spread in spreads.items() if name in names or not names), Spread(0.0))
+
+
+def _as_valued(portfolio: Table, lives: float) -> dict[str, Verdict]:
+    """Only a portfolio that comes from records can tell."""
+    if "leaving" not in portfolio.meta:
+        return {}
+    leaving, header = portfolio.meta["leaving"], portfolio.meta["amount_header"]
+    doubts = {
+        f"{leaving:,} annuities are due to end within 25 years, but all {lives:,.0f} are valued for life. Leave "
+        "temporary ones out with `prepare`, or blank an end that is only nominal.": leaving > _MOST_LEAVING * lives,
+        f"The amounts come from '{header}', but are valued as those of a whole year. Multiply them out with "
+        "`prepare`, under another name.": _NOT_YEARLY.search(header),
+    }
+    said = " ".join(text for text, holds in doubts.items() if holds)
+    return {AS_VALUED.name: Verdict(not said, said or "The amounts are valued as yearly annuities for life.")}
 
 
 def _per_cent(probability: float) -> str:
@@ -33,7 +54,7 @@ def _per_cent(probability: float) -> str:
 @method(
     "values",
     per_sex=False,
-    checks=[COVERS, BORNE_OUT],
+    checks=[COVERS, BORNE_OUT, AS_VALUED],
     formula="probability = P(present value of all payments <= first-order reserve)",
 )
 def run_off(
@@ -97,6 +118,9 @@ def run_off(
     )
     for name in (name for name in _KEYS if name not in alone):
         message += f" The {name} is taken as known, since `{_KEYS[name]}` is not given."
+    if trend_risk:
+        error = max(risk_of(trend_risk, sex)[0] for sex in set(book.column("sex")))
+        message += f" This holds if the trend is right to within a standard error of {100 * error:.2g} points a year."
     covered = reached >= level - 1e-9
     findings = {
         **book.findings,
@@ -106,6 +130,7 @@ def run_off(
         "probability": {row["risk"]: row["probability"] for row in rows},
     }
     checks = {COVERS.name: Verdict(covered, message + " Raise the margins." * (not covered))}
+    checks |= _as_valued(portfolio, book.findings["lives"])
     checks |= {BORNE_OUT.name: found.borne_out} if found.borne_out else {}
     return Result(pl.DataFrame(rows), findings, checks, keys=("risk",), notes=book.notes)
 

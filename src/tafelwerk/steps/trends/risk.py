@@ -13,9 +13,11 @@ from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods import random_walk
 from tafelwerk.methods.adequacy import Cover
 from tafelwerk.methods.arrays import hazard_of
-from tafelwerk.results import Result
+from tafelwerk.methods.trend import fit_trend
+from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.steps.trends.damping import by_year, years_around
 from tafelwerk.steps.trends.estimation import Window, tables_of
+from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import Ages, AnyTrend, Dated, Level, Population, TableYear, TrendRisk, Year
 from tafelwerk.toolkit.sexes import of_sex
@@ -25,13 +27,24 @@ from tafelwerk.toolkit.years import listed_years, named_year
 #: The bounds catch 2 meant as per cent.
 Volatility = Annotated[float, Field(ge=0, le=0.1)]
 DriftError = Annotated[float, Field(ge=0, le=0.03)]
+LIKE_SERIES = CheckSpec("like_series", "The trend lies within the drift error of the series that gives its risk.")
+
+
+def _like_series(taken: float, own: float, error: float, trend: Table) -> Verdict:
+    message = f"On average over the ages, '{trend.name}' improves by {taken:.2%} a year and the series by {own:.2%}."
+    cure = (
+        f" The gap exceeds the drift error of {error:.2%}, so this risk is too small for that trend. Take both from "
+        "the same `years`, or state a larger `drift_error`."
+    )
+    return Verdict(True, message) if abs(taken - own) <= error else Verdict(False, message + cure)
 
 
 @refuse_if(
     lambda input, volatility, drift_error: not input and None in (volatility, drift_error),
     "give a series as `input`, or both `volatility` and `drift_error`.",
 )
-@method("values", formula="variance of ln m after h years = volatility^2 h + drift_error^2 h^2")
+@refuse_if(lambda input, trend: trend and not input, "`trend` is held against a series. Give that as `input`.")
+@method("values", checks=[LIKE_SERIES], formula="variance of ln m after h years = volatility^2 h + drift_error^2 h^2")
 def trend_risk(
     input: Population | None = None,
     volatility: Volatility | None = None,
@@ -39,6 +52,7 @@ def trend_risk(
     ages: Ages = (60, 89),
     years: Window | None = None,
     leave_out: Sequence[TableYear] = (),
+    trend: AnyTrend | None = None,
 ) -> Result:
     """The uncertainty of a trend, for `prudent_trend` and `run_off`: as stated, or as a population's past shows it.
 
@@ -54,17 +68,21 @@ def trend_risk(
         ages: The ages whose mean ln m is followed.
         years: The first and last year. By default, all.
         leave_out: Years that are not to count.
+        trend: The trend that this risk is meant for. A check warns if it is slower or faster than the series' own.
     """
-    findings = {}
+    findings, checks = {}, {}
     if input:
         if "last_observed_year" in input.meta:
             input = replace(input, frame=input.frame.filter(pl.col("year") <= input.meta["last_observed_year"]))
-        _, t, q, _ = tables_of(input, ages, years, leave_out, None)
+        x, t, q, _ = tables_of(input, ages, years, leave_out, None)
         volatility = random_walk.volatility(t, np.log(hazard_of(q)).mean(axis=1)) if volatility is None else volatility
         drift_error = volatility / np.sqrt(np.ptp(t)) if drift_error is None else drift_error
         findings = {"years": listed_years(t)}
+        if trend:
+            taken = yearly_trend(trend, np.array([int(t[-1])]), x).mean()
+            checks[LIKE_SERIES.name] = _like_series(taken, fit_trend(t, q).F.mean(), drift_error, trend)
     sizes = {"volatility": volatility, "drift_error": drift_error}
-    return Result(pl.DataFrame([sizes]), {**findings, **sizes}, meta={"year": None})
+    return Result(pl.DataFrame([sizes]), {**findings, **sizes}, checks, meta={"year": None})
 
 
 @method(

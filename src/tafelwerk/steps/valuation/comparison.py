@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,15 @@ from tafelwerk.methods.annuities import Timing
 from tafelwerk.results import Result
 from tafelwerk.steps.valuation.figures import Figure, Terms, age_gap, is_cover
 from tafelwerk.steps.valuation.premiums import Products
-from tafelwerk.steps.valuation.scope import assumed, base_of, common_sexes, entries_of, refusals, times
+from tafelwerk.steps.valuation.scope import (
+    assumed,
+    base_of,
+    common_sexes,
+    entries_of,
+    refusals,
+    refuse_open_premiums,
+    times,
+)
 from tafelwerk.steps.valuation.sides import EVERY_AGE, OTHER_VALUES, Comparable, Entry, Side, When
 from tafelwerk.tables import SEX_NAMES, Table
 from tafelwerk.toolkit.declarations import Input, method
@@ -119,6 +128,7 @@ def compare_tables(
     frequency: Frequency = 1,
     portfolio: Annotated[Table, Input("portfolio")] | None = None,
     amount: str = "lives",
+    premiums: Literal["own", "base"] | None = None,
 ) -> Result:
     """Tables of any kinds side by side and as ratios, in rates, life expectancy, premiums, reserves or annuity values.
 
@@ -147,12 +157,15 @@ def compare_tables(
         portfolio: Annuitants by age on whom no premiums are due. With the keys product, entry_age and end_age, it
             holds death cover.
         amount: The portfolio's column with the yearly annuities or the sums insured. By default, 1 for each life.
+        premiums: In a reserve, whether each table has its `own` net premium, or all have that of the `base`, as
+            policies that are already sold do. By default `own`; a comparison with a scenario must say.
     """
     entries = [entry.chosen() for entry in entries_of(tables)]
     names, base = [entry.title for entry in entries], base_of(entries, relative_to)
     column = OTHER_VALUES.get(entries[0].table.kind, "q") if figure == "rates" else figure
     if portfolio and is_cover(portfolio) and (annuity_ages or (timing, frequency) != ("advance", 1)):
         raise TafelwerkError(f"'{portfolio.name}' holds death cover. Take out the keys for annuities.")
+    refuse_open_premiums(entries, premiums, figure == "reserve" or bool(portfolio and is_cover(portfolio)))
     terms = Terms(figure, end_age, entry_ages, end_ages, annuity_ages, products, sum_insured, timing, frequency)
     (sexes, notes), (whens, said) = common_sexes(entries, portfolio), times(entries, years, birth_years)
     said += assumed(entries, figure, portfolio)
@@ -163,6 +176,7 @@ def compare_tables(
         place = f"born {when.birth_year}" if when.birth_year else f"year {when.year:g}" if when.year else ""
         with located(place := ", ".join(filter(None, [SEX_NAMES.get(sex, "").lower(), place]))):
             sides = [Side.of(entry, sex, when) for entry in entries]
+            terms = replace(terms, priced=sides[base] if premiums == "base" else None)
             if figure in _BY_AGE:
                 rows, overlaps[place] = _by_age(sides, terms, ages)
             else:

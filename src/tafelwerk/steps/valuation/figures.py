@@ -45,6 +45,8 @@ class Terms:
     sum_insured: float
     timing: Timing
     frequency: int
+    #: The table on which the premiums of a reserve were worked out, if not each table's own.
+    priced: Side | None = None
 
     @property
     def policy_year(self) -> int:
@@ -87,22 +89,25 @@ class Terms:
         last = pl.lit(OLDEST_AGE) if self.annuity_ages else pl.col("end_age")
         return rows.with_columns(duration=pl.int_ranges(last - pl.col("entry_age") + 1)).explode("duration")
 
-    def _of_annuity(self, q: Floats, interest: float, deferment: int) -> Floats:
+    def _of_annuity(self, q: Floats, priced: Floats, interest: float, deferment: int) -> Floats:
         if self.figure == "single_premium":
             return self._annuity(q, interest, deferment=deferment)
-        premium = self._annual(q, interest, deferment) if deferment else np.zeros(())
+        premium = self._annual(priced, interest, deferment) if deferment else np.zeros(())
         if self.figure == "premium":
             return premium
         later = np.lib.stride_tricks.sliding_window_view(_term(q, 2 * q.size - 1), q.size)
         left = np.maximum(deferment - np.arange(q.size), 0)
         reserves = self._annuity(later, interest, deferment=left) - premium * life_annuity(later, interest, term=left)
         # At entry the premiums equal the benefits, up to a few bits that must not give a ratio.
-        reserves[0] *= not deferment
+        reserves[0] *= not deferment or not np.array_equal(q, priced)
         return _alive(q, reserves)
 
-    def _of_cover(self, q: Floats, interest: float, product: Product) -> Floats:
+    def _of_cover(self, q: Floats, priced: Floats, interest: float, product: Product) -> Floats:
         if self.figure in ("reserve", "portfolio_reserve"):
-            return _alive(q, valuation.net_reserves(q, interest, product))
+            reserves = valuation.net_reserves(q, interest, product)
+            own, paid = (valuation.net_premium(each, interest, product)[0] for each in (q, priced))
+            reserves[: q.size] += (own - paid) * valuation.annuity_due(q, interest)
+            return _alive(q, reserves)
         return (valuation.net_premium if self.figure == "premium" else valuation.insurance)(q, interest, product)[:1]
 
     def of_policies(self, side: Side, rows: pl.DataFrame, interest: float) -> Floats:
@@ -111,15 +116,19 @@ class Terms:
         years = rows["end_age" if cover else "annuity_age"].to_numpy() - x
         durations = rows["duration"].to_numpy() if "duration" in rows.columns else 0 * x
         ago = durations * ("age" in rows.columns)
-        q = side.ahead(x, years if cover else None, policy_year=1, deferment=0 if cover else years, ago=ago)
+        q, priced = (
+            each.ahead(x, years if cover else None, policy_year=1, deferment=0 if cover else years, ago=ago)
+            for each in (side, self.priced or side)
+        )
         known: dict[tuple[Any, ...], Floats] = {}
         values = np.full(x.size, np.nan)
         for n, product in enumerate(rows.get_column("product", default=rows["entry_age"])):
             if (policy := (product, x[n], years[n], ago[n])) not in known:
                 known[policy] = (
-                    self.sum_insured * self._of_cover(_term(q[n], years[n]), interest, product)
+                    self.sum_insured
+                    * self._of_cover(_term(q[n], years[n]), _term(priced[n], years[n]), interest, product)
                     if cover
-                    else np.atleast_1d(self._of_annuity(q[n], interest, years[n]))
+                    else np.atleast_1d(self._of_annuity(q[n], priced[n], interest, years[n]))
                 )
             if durations[n] < known[policy].size:
                 values[n] = known[policy][durations[n]]

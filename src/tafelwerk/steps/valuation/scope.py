@@ -131,6 +131,19 @@ def refusals(function: Function) -> Function:
     return function
 
 
+def refuse_open_premiums(entries: Sequence[Entry], premiums: str | None, due: bool) -> None:
+    """`due` says whether the figure is a reserve of policies with premiums."""
+    if premiums and not due:
+        raise TafelwerkError("`premiums` is for reserves of policies that pay premiums. Take it out.")
+    if premiums == "base" and any(entry.interest is not None for entry in entries):
+        raise TafelwerkError('premiums = "base" needs one rate of interest for all tables. Take out their own.')
+    if due and not premiums and (changed := [entry.title for entry in entries if "scenario" in entry.table.meta]):
+        raise TafelwerkError(
+            f"'{changed[0]}' is a scenario, and premiums that foresee it would hide its cost. For policies that are "
+            'already sold, set premiums = "base"; for ones priced on it, premiums = "own".'
+        )
+
+
 def common_sexes(entries: Sequence[Entry], portfolio: Table | None) -> tuple[list[str], list[str]]:
     """The sexes that all tables have, with notes on the others. None if each table names its own."""
     free = [table for entry in entries if not entry.sex for table in (entry.table, entry.shift) if table]
