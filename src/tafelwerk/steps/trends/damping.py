@@ -40,7 +40,7 @@ def by_year(years: Integers, ages: Integers, F: Floats, **findings: object) -> R
     return Result(frame, {"years": [years[0], years[-1]], **findings}, meta={"year": None})
 
 
-def _by_age(given: float | list[tuple[int, float]], ages: Integers) -> Floats:
+def by_age(given: float | list[tuple[int, float]], ages: Integers) -> Floats:
     return piecewise_linear(ages, given) if isinstance(given, list) else np.full(ages.size, given)
 
 
@@ -110,10 +110,10 @@ def damp_trend(
         chosen = later | backwards
         F[chosen] *= damping.arctangent(years[chosen] - from_year, halved_after)[:, np.newaxis]
     elif long_term is not None:
-        target = long_term.at(x, "F") if isinstance(long_term, Table) else add_improvement(0, _by_age(long_term, x))
+        target = long_term.at(x, "F") if isinstance(long_term, Table) else add_improvement(0, by_age(long_term, x))
         F[later] = damping.converging(F[later][0], target, int(years[-1]) - from_year, cubic=shape == "cubic")
     else:
-        share = _share_of(limit, base, x, from_year) if limit and base else _by_age(floor or 0.0, x)
+        share = _share_of(limit, base, x, from_year) if limit and base else by_age(floor or 0.0, x)
         F[later] = damping.towards_floor(F[later], share)
     return by_year(years, x, F)
 

@@ -7,9 +7,8 @@ import polars as pl
 from pydantic import Field
 
 from tafelwerk.errors import TafelwerkError, spans
-from tafelwerk.methods.adjustments import piecewise_linear
-from tafelwerk.methods.arrays import Floats, Integers
 from tafelwerk.results import CheckSpec, Result
+from tafelwerk.steps.trends.damping import by_age
 from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.parameters import Age, Factor, Improvement, Rates, Year, Years, span
@@ -21,10 +20,6 @@ Extra = Annotated[float, Field(ge=0, le=0.1)]
 _SOME = Field(min_length=1)
 #: In the place of the usual check, which would take a pandemic for a misprint.
 _PLAUSIBLE_BEFORE = CheckSpec(PLAUSIBLE.name, "The rates before the change are such as human mortality can be.")
-
-
-def _by_age(given: float | list[tuple[int, float]], ages: Integers) -> Floats:
-    return piecewise_linear(ages, given) if isinstance(given, list) else np.full(ages.size, given)
 
 
 def _by_cohort(table: Table, birth_years: Years | None, first: int, last: int) -> pl.DataFrame:
@@ -98,8 +93,8 @@ def scenario(
             f"nobody in '{input.name}' lives in {absent}: its rates cover the years {spans(np.unique(year))}. "
             "Choose other years, or other years of birth."
         )
-    level = _by_age(factor or 1.0, x) * (1 - _by_age(improvement or 0.0, x)) ** ((year - first) * hit)
-    changed = np.where(hit, q * level + _by_age(extra_deaths or 0.0, x), q)
+    level = by_age(factor or 1.0, x) * (1 - by_age(improvement or 0.0, x)) ** ((year - first) * hit)
+    changed = np.where(hit, q * level + by_age(extra_deaths or 0.0, x), q)
     findings: dict[str, object] = {"changed_from": first}
     if capped := spans(np.unique(x[changed > 1])):
         findings["capped_ages"] = capped
