@@ -122,15 +122,21 @@ def cells(table: Table, ages: Ages | None, fit_ages: Ages | None, initial: bool 
     return Cells(x, deaths, exposure)
 
 
+def outlived(reference: Table, ages: str) -> TafelwerkError:
+    return TafelwerkError(
+        f"'{reference.name}' closes at age {ages}, where there is exposure. Look in the records for a wrong date of "
+        "birth, or a death that was never reported. If lives are that old, take a reference that closes later, or end "
+        "`fit_ages` below it."
+    )
+
+
 def against(data: Cells, reference: Table) -> tuple[Cells, Floats, bool]:
     """The data below the reference's closing age, its rates there, and whether that age was cut off."""
     q = reference.at(data.ages)
     closed = bool(q[-1] == 1 and q.size > 1)
     if closed:
         if data.exposure[-1].any():
-            raise TafelwerkError(
-                f"'{reference.name}' closes at age {data.ages[-1]}, where there is exposure. End `fit_ages` below it."
-            )
+            raise outlived(reference, str(data.ages[-1]))
         data, q = replace(data, ages=data.ages[:-1], deaths=data.deaths[:-1], exposure=data.exposure[:-1]), q[:-1]
     if unusable := spans(data.ages[(q == 0) | (q == 1)]):
         raise TafelwerkError(f"'{reference.name}' has q = 0 or 1 at age {unusable}. Narrow `ages`.")

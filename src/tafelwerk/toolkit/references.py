@@ -11,7 +11,7 @@ from tafelwerk.errors import TafelwerkError, spans
 from tafelwerk.methods.arrays import Floats, hazard_of
 from tafelwerk.results import Result
 from tafelwerk.tables import Table
-from tafelwerk.toolkit.cells import central
+from tafelwerk.toolkit.cells import central, outlived
 from tafelwerk.toolkit.classes import further_keys, is_select, own_keys
 from tafelwerk.toolkit.declarations import refuse_if
 from tafelwerk.toolkit.experience import with_amounts
@@ -52,11 +52,7 @@ def met_by(experience: Table, reference: Table, ages: Ages | None) -> Table:
     seen = within(central(experience, dimensions(reference, experience)), ages).filter(pl.col("age").is_in(x.tolist()))
     q, years = look_up(reference, seen, experience.meta.get("year")), seen["exposure"].to_numpy()
     if closing := spans(seen["age"].filter(q == 1)):
-        raise TafelwerkError(
-            f"'{reference.name}' closes at age {closing}, where there is exposure. Look in the records for a wrong "
-            "date of birth, or a death that was never reported. If lives are that old, take a reference that closes "
-            "later, or end `fit_ages` below it."
-        )
+        raise outlived(reference, closing)
     position = np.searchsorted(x, seen["age"].to_numpy())
     lived, expected = (np.bincount(position, each, x.size) for each in (years, years * hazard_of(q)))
     np.divide(expected, lived, out=hazard, where=lived > 0)
