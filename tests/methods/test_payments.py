@@ -59,5 +59,5 @@ def test_a_bound_from_a_short_history_holds(years):
 
 
 def test_a_few_years_show_no_volatility():
-    with pytest.raises(TafelwerkError, match="9 years cannot show how far a trend strays"):
+    with pytest.raises(TafelwerkError, match=r"9 years cannot show.*state only `volatility`"):
         random_walk.volatility(np.arange(9), np.zeros(9))

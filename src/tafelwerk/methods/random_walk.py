@@ -17,8 +17,8 @@ def volatility(years: Floats, index: Floats) -> float:
     """The standard deviation of a yearly step, raised for its own error so that a bound of 95 % holds."""
     if years.size < LEAST_YEARS:
         raise TafelwerkError(
-            f"{years.size} years cannot show how far a trend strays; it takes {LEAST_YEARS}. Use a longer series, or "
-            "state `volatility` and `drift_error`."
+            f"{years.size} years cannot show how far a trend strays; it takes {LEAST_YEARS}. Use a longer series. Or "
+            "keep it and state only `volatility`, so that the drift error is as large as so few years make it."
         )
     length, apart = np.ptp(years), np.subtract.outer(years, years)
     strayed = np.subtract.outer(index, index) - apart * (index[-1] - index[0]) / length

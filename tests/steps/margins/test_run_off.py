@@ -199,3 +199,9 @@ def test_the_risk_of_a_trend_comes_from_a_series(study, failed):
     row = found.outcome("long_risk").table.frame.row(0, named=True)
     assert row["volatility"] == pytest.approx(0.02, rel=0.25)
     assert row["drift_error"] == pytest.approx(row["volatility"] / 120**0.5)
+
+
+def test_amounts_under_another_header_are_not_passed_over(annuities):
+    lives = LIVES.drop("amount_squared").rename({"amount": "annuity"})
+    with pytest.raises(TafelwerkError, match="has the column 'annuity', but none called amount"):
+        annuities(RESERVE, lives).outcome("reserve")

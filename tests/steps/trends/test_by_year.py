@@ -137,7 +137,8 @@ def test_it_is_drawn_and_comes_back_from_xtbml(tmp_path):
     manifest = dict.fromkeys(("study", "release", "created", "tafelwerk", "citation", "title"), "x")
     manifest |= {"recipe": {"sha256": ""}, "steps": [{"name": "scale", "description": ""}]}
     (path := tmp_path / "scale.xml").write_bytes(as_xtbml([table], manifest))
-    back = tafelwerk.read(path, kind="trend_by_year")
+    back = tafelwerk.read(path)
+    assert back.kind == "trend_by_year"
     assert back.frame["year"].to_list() == table.frame["year"].to_list()
     assert back.frame["F"].to_list() == approx(table.frame["F"].to_list(), rel=1e-14)
 

@@ -23,6 +23,7 @@ _EXPONENT = re.compile(r"(?i)\blamb?da\b|λ")
 _AGE_BASES = {"nearest_birthday": r"\bANB\b|(?i:age nearest)", "last_birthday": r"\bALB\b|(?i:age last)"}
 #: How Tafelwerk's own exports state their layout.
 _OWN = "Ultimate rates are by attained age"
+_OWN_SCALE = "leads to that year from the one before"
 _TO_SEE = f"To see its figures, set {setting('kind', 'values')}."
 
 
@@ -50,6 +51,14 @@ def blocks_of(document: Document, file: File, kind: str | None) -> list[Block]:
         bases = [basis for basis, pattern in _AGE_BASES.items() if re.search(pattern, " ".join(titles))]
         if len(bases) == 1:
             block.meta["age_basis"] = bases[0]
+        if "year" in rows[0].at and measure == "improvement" and not kind:
+            if _OWN_SCALE in document.comments:
+                block.meta["kind"] = "trend_by_year"
+            else:
+                file.note(
+                    "The years are the file's own, each of which ends its step. To use them all, read the file with "
+                    f"{setting('kind', 'trend_by_year')}, which moves each to the year that it leads from."
+                )
         blocks.append(block)
     return blocks
 

@@ -121,7 +121,8 @@ def holding_of(
             if (frame["lives"] > 1).any():
                 raise TafelwerkError(
                     f"'{portfolio.name}' sums the amounts of several lives, which hides the large ones. Add the "
-                    "column amount_squared with the sum of their squares, or give a row for each life."
+                    "column amount_squared with the sum of their squares, or give a row for each life, with its "
+                    "number in a column that the source's `keys` names."
                 )
             frame = frame.with_columns(amount_squared=pl.col("amount").cast(pl.Float64) ** 2 / pl.col("lives"))
     counts = [name for name in ("lives", "amount", "amount_squared") if name in frame.columns]

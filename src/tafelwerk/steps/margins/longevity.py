@@ -72,6 +72,13 @@ class Annuities:
         holding = holding_of(replace(portfolio, meta={**portfolio.meta, "year": dated}), tables, None, None, None)
         frame, notes = holding.frame, []
         if "amount" not in frame.columns:
+            if other := [
+                c.name for c in portfolio.frame if c.dtype.is_numeric() and c.name not in (*portfolio.keys, "lives")
+            ]:
+                raise TafelwerkError(
+                    f"'{portfolio.name}' has the column '{other[0]}', but none called amount. Give the yearly annuities "
+                    "that header in the file. To value an annuity of 1 for each life, remove the column."
+                )
             frame = frame.with_columns(amount="lives", amount_squared="lives")
             notes.append(f"'{portfolio.name}' has no amounts, so each life gets an annuity of 1 a year.")
         if (frame["amount"] < 0).any() or not frame["amount"].sum():
