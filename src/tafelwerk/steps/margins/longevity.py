@@ -76,8 +76,8 @@ class Annuities:
                 c.name for c in portfolio.frame if c.dtype.is_numeric() and c.name not in (*portfolio.keys, "lives")
             ]:
                 raise TafelwerkError(
-                    f"'{portfolio.name}' has the column '{other[0]}', but none called amount. Give the yearly annuities "
-                    "that header in the file. To value an annuity of 1 for each life, remove the column."
+                    f"'{portfolio.name}' has the column '{other[0]}', but none called amount. Give the yearly "
+                    "annuities that header in the file. To value an annuity of 1 for each life, remove the column."
                 )
             frame = frame.with_columns(amount="lives", amount_squared="lives")
             notes.append(f"'{portfolio.name}' has no amounts, so each life gets an annuity of 1 a year.")
