@@ -16,3 +16,8 @@ def prudence(keys: pl.DataFrame, first: Floats, second: Floats, cover: Cover) ->
     rows = keys.with_columns(first_order=first, second_order=second).filter(wrong)
     side = "below" if cover == "death" else "above"
     return Verdict(rows.is_empty(), f"{rows.height} of {keys.height} rates lie {side} second order.", rows.to_dicts())
+
+
+def stated_probability(probability: float) -> str:
+    """No margin gives certainty, so none is said to."""
+    return "over 99.9%" if probability > 0.999 else f"{probability:.1%}"

@@ -15,6 +15,7 @@ from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import method, refuse_if
 from tafelwerk.toolkit.dispersion import Dispersion
 from tafelwerk.toolkit.parameters import Ages, AgeShift, Interest, Level, Observed, Positive, Rates, Size, Weight, Year
+from tafelwerk.toolkit.prudence import stated_probability
 from tafelwerk.toolkit.rates import shifted
 
 ADEQUATE = CheckSpec("adequate", "The first-order table reaches the wanted level, by lives and by amounts.")
@@ -132,7 +133,7 @@ def adequacy(
     ]
     sentences = [
         f"By {row['weight']}, the margin of {row['margin']:.1%} suffices with a probability of "
-        f"{'over 99.9%' if row['level'] > 0.999 else format(row['level'], '.1%')}; "
+        f"{stated_probability(row['level'])}; "
         f"{100 * level:g}% takes {row['required_margin']:.1%}."
         for row in rows
     ]

@@ -8,6 +8,7 @@ import scipy
 
 from tafelwerk.errors import TafelwerkError
 from tafelwerk.methods.annuities import Timing
+from tafelwerk.methods.arrays import scaled
 from tafelwerk.methods.run_off import Spread
 from tafelwerk.results import CheckSpec, Result, Verdict
 from tafelwerk.steps.margins.longevity import Annuities, Longevity, MissingYears
@@ -15,6 +16,7 @@ from tafelwerk.tables import Table
 from tafelwerk.toolkit.declarations import Input, method, values_annuities
 from tafelwerk.toolkit.dispersion import Dispersion
 from tafelwerk.toolkit.parameters import Experience, Frequency, Interest, Level, Rates, TrendRisk, Year
+from tafelwerk.toolkit.prudence import stated_probability
 from tafelwerk.toolkit.trends import risk_of
 
 COVERS = CheckSpec("covers_run_off", "The first-order reserve covers the payments with the wanted probability.")
@@ -44,10 +46,6 @@ def _as_valued(portfolio: Table, lives: float) -> dict[str, Verdict]:
     }
     said = " ".join(text for text, holds in doubts.items() if holds)
     return {AS_VALUED.name: Verdict(not said, said or "The amounts are valued as yearly annuities for life.")}
-
-
-def _per_cent(probability: float) -> str:
-    return "over 99.9%" if probability > 0.999 else f"{probability:.1%}"
 
 
 @values_annuities
@@ -114,7 +112,8 @@ def run_off(
     message = (
         f"The first-order reserve of {first:,.0f} lies {abs(first / best - 1):.1%} "
         f"{'above' if first >= best else 'below'} the best estimate, and covers the payments with a probability of "
-        f"{_per_cent(reached)}; {100 * level:g}% takes {required / best - 1:.1%}. Standard deviations: {parts}."
+        f"{stated_probability(reached)}; {100 * level:g}% takes {required / best - 1:.1%}. "
+        f"Standard deviations: {parts}."
     )
     for name in (name for name in _KEYS if name not in alone):
         message += f" The {name} is taken as known, since `{_KEYS[name]}` is not given."
@@ -178,7 +177,7 @@ def run_off_margin(
     required = found.reserve + _sum(found.spreads).quantile(level)
 
     def short(margin: float) -> float:
-        return required - book.reserve(q * (1 - margin * (q < 1)))
+        return required - book.reserve(scaled(q, 1 - margin))
 
     if short(1) > 0:
         raise TafelwerkError(f"no margin on '{input.name}' reaches {100 * level:g}%. Lower `level`.")
